@@ -1,0 +1,46 @@
+"""The `torchfusion` command. Each subcommand is one module, with `add_arguments(parser)` and `run(arguments)`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..version import __version__
+
+COMMANDS: list[str] = []
+INTERRUPTED = 130  # the shell's code for Ctrl-C
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="torchfusion", description="Training-free fusion of multi-band images.")
+    parser.add_argument("--version", action="version", version=f"torchfusion {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"{__name__}.{name}")
+        summary = (module.__doc__ or "").partition("\n")[0]
+        subparser = subparsers.add_parser(name, help=summary, description=module.__doc__)
+        subparser.set_defaults(run=module.run)
+        module.add_arguments(subparser)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return arguments.run(arguments) or 0
+    except (ValueError, OSError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        print("torchfusion: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchfusion: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    _say("warning", message)

@@ -1,0 +1,67 @@
+"""Going to a coarser grid. These operators hold no weights, so `learnable` changes nothing for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..tensors import whole_number
+from .base import Operator, Size, operand
+
+
+class Decimate(Operator):
+    """The mean of each `ratio` x `ratio` block: the paper's decimation matrix. An incomplete last block is unseen.
+
+    forward: y[i] = mean of x[ratio i : ratio (i + 1)].
+    adjoint: each value, over ratio^2, repeated across its block.
+    """
+
+    def __init__(self, ratio: int, learnable: bool = False) -> None:
+        super().__init__()
+        self.ratio = whole_number(ratio, "ratio")
+
+    def forward(self, image: Tensor) -> Tensor:
+        image = operand(image)
+        if min(image.shape[-2:]) < self.ratio:
+            raise ValueError(f"an image of shape {tuple(image.shape)} is smaller than one block of {self}")
+        return F.avg_pool2d(image.flatten(0, -3), self.ratio).unflatten(0, image.shape[:-2])
+
+    def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
+        blocks = (operand(image) / self.ratio**2).repeat_interleave(self.ratio, -1).repeat_interleave(self.ratio, -2)
+        if size is None:
+            return blocks
+        return F.pad(blocks, (0, size[1] - blocks.shape[-1], 0, size[0] - blocks.shape[-2]))
+
+    def extra_repr(self) -> str:
+        return str(self.ratio)
+
+
+class Subsample(Operator):
+    """Every `ratio`-th pixel, from `offset` (a number, or one for rows and one for columns).
+
+    forward: y = x[..., offset::ratio, offset::ratio].
+    adjoint: the values put back, with zeros between them.
+    """
+
+    def __init__(self, ratio: int, offset: int | Sequence[int] = 0, learnable: bool = False) -> None:
+        super().__init__()
+        self.ratio = whole_number(ratio, "ratio")
+        offsets = offset if isinstance(offset, Sequence) else (offset, offset)
+        self.offset = tuple(whole_number(value, "offset", least=0) for value in offsets)
+        if len(self.offset) != 2 or max(self.offset) >= self.ratio:
+            raise ValueError(f"offset must be one or two numbers below the ratio {self.ratio}, not {offset!r}")
+
+    def forward(self, image: Tensor) -> Tensor:
+        return operand(image)[..., self.offset[0] :: self.ratio, self.offset[1] :: self.ratio]
+
+    def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
+        image = operand(image)
+        height, width = size or (image.shape[-2] * self.ratio, image.shape[-1] * self.ratio)
+        fine = image.new_zeros(*image.shape[:-2], height, width)
+        self.forward(fine).copy_(image)
+        return fine
+
+    def extra_repr(self) -> str:
+        return f"{self.ratio}, offset={self.offset}"

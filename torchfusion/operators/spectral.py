@@ -1,0 +1,67 @@
+"""Operators that act on each pixel's spectrum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .base import Operator, Size, operand
+
+
+def mix(matrix: Tensor, image: Tensor) -> Tensor:
+    """An (out, in) matrix applied to the bands of a (..., in, height, width) image."""
+    return (matrix.to(image) @ image.flatten(-2)).unflatten(-1, image.shape[-2:])
+
+
+class SpectralResponse(Operator):
+    """Each output band as a weighted sum of the input bands; `matrix` is (out_bands, in_bands).
+
+    forward: y = matrix x, at every pixel.
+    adjoint: x = matrix^T y.
+    """
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Any, learnable: bool = False) -> None:
+        super().__init__()
+        self._hold("matrix", matrix, 2, learnable)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return mix(self.matrix, operand(image, self.matrix.shape[1]))
+
+    def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
+        return mix(self.matrix.T, operand(image, self.matrix.shape[0]))
+
+    def extra_repr(self) -> str:
+        return f"{self.matrix.shape[1]} -> {self.matrix.shape[0]} bands"
+
+
+class BandGain(Operator):
+    """Each band in a sensor's own units. Fusion takes the offset off the image, which leaves a linear sensor.
+
+    forward: y[b] = gain[b] x[b] + offset[b].
+    adjoint, of the linear part: x[b] = gain[b] y[b].
+    """
+
+    gain: Tensor
+    offset: Tensor
+
+    def __init__(self, gain: Any, offset: Any = None, learnable: bool = False) -> None:
+        super().__init__()
+        self._hold("gain", gain, 1, learnable)
+        self._hold("offset", torch.zeros_like(self.gain) if offset is None else offset, 1, learnable)
+        if self.offset.shape != self.gain.shape:
+            raise ValueError(f"there are {len(self.gain)} gains but {len(self.offset)} offsets; give one per band")
+
+    def forward(self, image: Tensor) -> Tensor:
+        scaled = self.adjoint(image)
+        return scaled + self.offset.to(scaled)[:, None, None]
+
+    def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
+        image = operand(image, len(self.gain))
+        return image * self.gain.to(image)[:, None, None]
+
+    def extra_repr(self) -> str:
+        return f"{len(self.gain)} bands"

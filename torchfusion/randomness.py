@@ -1,0 +1,36 @@
+"""Private random streams, so that a seeded call leaves the global generators alone."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from .tensors import whole_number
+
+
+def choose_seed(seed: int | None) -> int:
+    """The given seed or, for None, one from torch's global generator, so that `torch.manual_seed` decides."""
+    return int(torch.randint(2**31, (), device="cpu")) if seed is None else whole_number(seed, "seed", least=0)
+
+
+def derive_seed(seed: int, *keys: int) -> int:
+    """A seed for the independent stream that `keys` name under `seed`."""
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0])
+
+
+def make_generator(device: torch.device, seed: int, *keys: int) -> Generator:
+    """The stream that `keys` name under `seed`, on `device`."""
+    return Generator(device).manual_seed(derive_seed(seed, *keys))
+
+
+def normal(like: Tensor, generator: Generator, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Standard normal numbers with the dtype, the device and (by default) the shape of `like`."""
+    return torch.randn(
+        like.shape if shape is None else shape, generator=generator, dtype=like.dtype, device=like.device
+    )
+
+
+def uniform(generator: Generator) -> Tensor:
+    """One float64 number in [0, 1)."""
+    return torch.rand((), generator=generator, dtype=torch.float64, device=generator.device)

@@ -1,0 +1,48 @@
+"""Images of a known scene, as the sensors would take them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .randomness import choose_seed, make_generator, normal
+from .tensors import as_float, as_image
+
+
+def simulate(
+    truth: Any, sensors: Sequence[nn.Module], snr: float | Sequence[Any], seed: int | None = None
+) -> list[Tensor]:
+    """One noisy image of `truth` per sensor.
+
+    `snr` has one entry per sensor, in dB: a number, one number per band, or `math.inf` for no noise. A single number
+    serves every sensor. As in the paper, a band's noise variance is its mean square times 10^(-snr / 10).
+    """
+    scene = as_image(truth, "truth")
+    levels = [snr] * len(sensors) if isinstance(snr, numbers.Real | float) else list(snr)
+    if len(levels) != len(sensors):
+        raise ValueError(f"snr has {len(levels)} entries for {len(sensors)} sensors; give one per sensor")
+    seed = choose_seed(seed)
+    images = []
+    for index, (sensor, level) in enumerate(zip(sensors, levels, strict=True)):
+        with torch.autocast(scene.device.type, enabled=False):
+            clean = sensor(scene) if scene.ndim == 4 else sensor(scene[None])[0]
+        deviation = noise_deviation(clean, level, f"snr[{index}]")
+        # The key keeps this noise apart from the draws of a fusion that is given the same seed.
+        images.append(
+            clean + deviation[..., None, None] * normal(clean, make_generator(clean.device, seed, 2**31, index))
+        )
+    return images
+
+
+def noise_deviation(clean: Tensor, snr: Any, name: str = "snr") -> Tensor:
+    """The standard deviation, per band, of the noise that gives `clean` a signal-to-noise ratio of `snr` dB."""
+    decibels = as_float(snr, name).to(clean)
+    if decibels.shape not in ((), (1,), (clean.shape[-3],)) or not (decibels > -math.inf).all():
+        raise ValueError(f"{name} must be a number of dB, or one for each of the image's {clean.shape[-3]} bands")
+    power = clean.detach().double().square().nanmean((-2, -1))
+    return power.sqrt().to(clean) * 10 ** (-decibels / 20)

@@ -1,0 +1,52 @@
+"""Checks and conversions at the door: whatever comes in becomes a real floating-point tensor."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_float(value: Any, name: str) -> Tensor:
+    """A tensor, an array or nested lists as a tensor: float64 stays, every other real dtype becomes float32."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64 if value.dtype == np.float64 else np.float32).filled(np.nan)
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} must be a tensor or an array of real numbers, not {_describe(value)}")
+        double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
+        # A copy where needed: torch takes no read-only, big-endian or negatively strided array.
+        array = np.require(array, np.float64 if double else np.float32, ["C", "W"])
+        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+    if value.is_complex():
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    return value if value.dtype == torch.float64 else value.float()
+
+
+def as_image(value: Any, name: str) -> Tensor:
+    """As `as_float`, for a (bands, height, width) image with an optional leading batch axis."""
+    image = as_float(value, name)
+    if image.ndim not in (3, 4) or image.numel() == 0:
+        hint = "; for a single band, pass image[None]" if image.ndim == 2 else ""
+        raise ValueError(
+            f"{name} has shape {tuple(image.shape)}, but an image is (bands, height, width) "
+            f"or (batch, bands, height, width), with no empty axis{hint}"
+        )
+    return image
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int. 4.0 passes; 2.5 is refused, never truncated."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def _describe(value: Any) -> str:
+    return f"an array of {value.dtype}" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
