@@ -1,0 +1,154 @@
+"""Metrics of an estimate against a reference image. Arithmetic is in float64."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfusion.metrics.inputs import Image, per_pair
+from torchfusion.metrics.quality_index import centre, hypercomplex_quality, quality
+from torchfusion.metrics.similarity import band_similarity
+
+BLOCK = 32  # pixels; the side that published tables use for Q2n and QNR
+
+
+def rsnr(estimate: Image, reference: Image) -> Tensor:
+    """Reconstruction SNR in dB, over the whole cube: `10 log10(|reference|^2 / |estimate - reference|^2)`."""
+    return per_pair(_rsnr, estimate, reference)
+
+
+def sam(estimate: Image, reference: Image) -> Tensor:
+    """Mean angle between spectra, in degrees. A pixel that is black in either image has no angle and is left out."""
+    return per_pair(_sam, estimate, reference)
+
+
+def uiqi(estimate: Image, reference: Image) -> Tensor:
+    """Universal image quality index, from -1 to 1: taken over each whole band (no windows), then averaged."""
+    return per_pair(_uiqi, estimate, reference)
+
+
+def ergas(estimate: Image, reference: Image, ratio: float) -> Tensor:
+    """`100 / ratio * sqrt(mean((rmse_b / mean_b)^2))` over the bands b whose reference mean is not 0.
+
+    `ratio` is the size of a coarse pixel in sharp pixels: 4, not 1/4.
+    """
+    return per_pair(partial(_ergas, ratio=ratio), estimate, reference)
+
+
+def dd(estimate: Image, reference: Image) -> Tensor:
+    """Degree of distortion: the mean absolute error, in the images' units."""
+    return per_pair(_dd, estimate, reference)
+
+
+def psnr(estimate: Image, reference: Image, *, data_range: float | None = None) -> Tensor:
+    """Peak SNR in dB of each band, averaged. Bands that are constant in the reference are left out, unless all are.
+
+    All bands share one `data_range`: by default the reference's maximum, counted from its minimum if that is negative.
+    """
+    return per_pair(partial(_psnr, data_range=data_range), estimate, reference)
+
+
+def ssim(estimate: Image, reference: Image, *, data_range: float | None = None) -> Tensor:
+    """Structural similarity of each band, averaged: Gaussian 11x11 windows (sigma 1.5) that lie inside the image.
+
+    `data_range` is as in `psnr`.
+    """
+    return per_pair(partial(_ssim, data_range=data_range), estimate, reference)
+
+
+def q2n(estimate: Image, reference: Image, *, block: int = BLOCK) -> Tensor:
+    """Hypercomplex quality index (Q4 for four bands, Q8 for eight), averaged over blocks that do not overlap.
+
+    In each block, both images are standardised by the reference's band means and deviations. 1 is a perfect match.
+    """
+    return per_pair(partial(hypercomplex_quality, block=block), estimate, reference)
+
+
+def score(estimate: Image, reference: Image, ratio: float) -> dict[str, float]:
+    """Every metric above at its defaults, by its lower-case name. A batch gives the mean over its items."""
+    measures: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+        "rsnr": _rsnr,
+        "sam": _sam,
+        "uiqi": _uiqi,
+        "ergas": partial(_ergas, ratio=ratio),
+        "dd": _dd,
+        "psnr": _psnr,
+        "ssim": _ssim,
+        "q2n": partial(hypercomplex_quality, block=BLOCK),
+    }
+    with torch.no_grad():
+        values = per_pair(lambda *pair: torch.stack([f(*pair) for f in measures.values()]), estimate, reference)
+    return dict(zip(measures, values.reshape(-1, len(measures)).mean(0).tolist(), strict=True))
+
+
+def _rsnr(estimate: Tensor, reference: Tensor) -> Tensor:
+    error = _error(estimate, reference).square().sum()
+    return torch.where(error == 0, torch.inf, 10 * torch.log10(reference.nan_to_num().square().sum() / error))
+
+
+def _sam(estimate: Tensor, reference: Tensor) -> Tensor:
+    spectra = [image.nan_to_num().flatten(1) for image in (estimate, reference)]
+    lit = (spectra[0] != 0).any(0) & (spectra[1] != 0).any(0)
+    if not lit.any():  # two black images agree; a black one is at right angles to any other
+        return estimate.new_tensor(0 if torch.equal(*spectra) else 90)
+    first, second = (x / x.norm(dim=0) for x in (spectrum[:, lit] for spectrum in spectra))
+    # Unlike the arccosine, this form is exact for small angles.
+    return torch.rad2deg(2 * torch.atan2((first - second).norm(dim=0), (first + second).norm(dim=0))).mean()
+
+
+def _uiqi(estimate: Tensor, reference: Tensor) -> Tensor:
+    (mean, deviations), (true_mean, true_deviations) = centre(estimate.flatten(1)), centre(reference.flatten(1))
+    pixels = _valid_pixels(reference)
+    covariance = (deviations * true_deviations).sum(1) / pixels
+    variance_sum = (deviations.square() + true_deviations.square()).sum(1) / pixels
+    return quality(covariance, variance_sum, mean, true_mean).mean()
+
+
+def _ergas(estimate: Tensor, reference: Tensor, ratio: float) -> Tensor:
+    if not 1 <= ratio < math.inf:
+        raise ValueError(f"ratio is the size of a coarse pixel in sharp pixels, 1 or more (4, not 0.25); got {ratio}")
+    error, mean = _band_mse(estimate, reference), reference.nanmean((1, 2))
+    if not (lit := mean != 0).any():
+        return error.new_tensor(math.inf if error.any() else 0)
+    return 100 / ratio * (error[lit] / mean[lit].square()).mean().sqrt()
+
+
+def _dd(estimate: Tensor, reference: Tensor) -> Tensor:
+    return _error(estimate, reference).abs().sum() / _valid_pixels(reference).sum()
+
+
+def _psnr(estimate: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
+    decibels = 10 * torch.log10(_range(reference, data_range) ** 2 / _band_mse(estimate, reference))
+    # A dead band comes back exactly, and its infinite PSNR would swamp the mean.
+    varies = reference.nan_to_num(-math.inf).amax((1, 2)) > reference.nan_to_num(math.inf).amin((1, 2))
+    return (decibels[varies] if varies.any() else decibels).mean()
+
+
+def _ssim(estimate: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
+    scale = _range(reference, data_range)
+    return torch.stack(
+        [band_similarity(x / scale, y / scale) for x, y in zip(estimate, reference, strict=True)]
+    ).nanmean()
+
+
+def _range(reference: Tensor, data_range: float | None) -> float:
+    if data_range is None:
+        low, high = reference.detach().nan_to_num().aminmax()
+        return float(high.clamp_min(0) - low.clamp_max(0)) or 1.0
+    if not 0 < data_range < math.inf:
+        raise ValueError(f"data_range must be a positive number, such as 1 or 255; got {data_range}")
+    return data_range
+
+
+def _error(estimate: Tensor, reference: Tensor) -> Tensor:
+    return (estimate - reference).nan_to_num()
+
+
+def _valid_pixels(image: Tensor) -> Tensor:
+    return (~image.isnan()).sum((1, 2))
+
+
+def _band_mse(estimate: Tensor, reference: Tensor) -> Tensor:
+    return _error(estimate, reference).square().sum((1, 2)) / _valid_pixels(reference)
