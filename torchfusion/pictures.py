@@ -1,0 +1,137 @@
+"""Colour composites in plain torch, and the matplotlib panels that the demo, comparisons and experiments share.
+
+Figures are made without pyplot: they need no display and leave no global state. Save one with `figure.savefig(path)`.
+Titles and labels are drawn as plain text, never as mathtext.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchfusion.tensors import as_image
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+RGB_NM = (650.0, 550.0, 470.0)
+CLIPPED = 0.01  # the share of pixels that saturate at each end of a stretch
+GAP = 3  # a step of this many typical band spacings is a gap in a spectrum (removed water bands), and is not bridged
+
+
+def composite(image: ArrayLike, wavelengths: ArrayLike | None = None, like: ArrayLike | None = None) -> Tensor:
+    """A (3, height, width) picture in 0..1 of a (bands, height, width) image. Nodata is black.
+
+    It is in true colour where `wavelengths` (nm) allow; otherwise later bands are redder. Each channel is stretched
+    between its 1st and 99th percentiles, or those of `like`, so that pictures of one scene can be compared.
+    """
+    cube = as_image(image, "image").detach()
+    model = cube if like is None else as_image(like, "like").detach().to(cube)
+    if cube.ndim != 3 or model.ndim != 3 or len(cube) != len(model):
+        shapes = f"image has shape {tuple(cube.shape)}" + ("" if like is None else f" and like {tuple(model.shape)}")
+        raise ValueError(f"{shapes}; a composite needs (bands, height, width), with the same bands in `like`")
+    channels = []
+    for band in _colour_bands(model, wavelengths):
+        low, high = _limits(model[band])
+        channels.append((cube[band] - low) / (high - low))
+    return torch.stack(channels).nan_to_num(0).clamp(0, 1)
+
+
+def pixel_rms(image: Tensor) -> Tensor:
+    """The (height, width) root mean square over bands: of a difference for an error map, of `.std` for uncertainty."""
+    return image.detach().square().nanmean(0).sqrt()
+
+
+def new_figure(rows: int, columns: int, panel: tuple[float, float] = (2.6, 2.7)) -> tuple[Figure, np.ndarray]:
+    """A figure and its (rows, columns) array of axes. `panel` is the width and height of each, in inches."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(columns * panel[0], rows * panel[1]), dpi=110, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def show_composite(
+    axes: Axes, title: str, image: Tensor, wavelengths: ArrayLike | None = None, like: Tensor | None = None
+) -> None:
+    """Draw `composite(image, wavelengths, like)`."""
+    axes.imshow(composite(image, wavelengths, like).permute(1, 2, 0).cpu().numpy(), interpolation="nearest")
+    _finish_picture(axes, title)
+
+
+def show_maps(axes: Sequence[Axes] | np.ndarray, maps: Mapping[str, Tensor], label: str = "") -> None:
+    """Draw titled (height, width) maps of magnitudes, one per axes, on one colour scale from 0 with one colour bar."""
+    _, top = _limits(torch.cat([values.detach().cpu().flatten() for values in maps.values()]))
+    for panel, (title, values) in zip(axes, maps.items(), strict=True):
+        drawn = panel.imshow(values.detach().cpu().numpy(), "magma", vmin=0, vmax=top, interpolation="nearest")
+        _finish_picture(panel, title)
+    panel.figure.colorbar(drawn, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=label, extend="max")
+
+
+def plot_spectra(axes: Axes, spectra: Mapping[str, Tensor], wavelengths: ArrayLike | None = None) -> None:
+    """Draw one labelled line per (bands,) tensor, against wavelength or else band number."""
+    for name, spectrum in spectra.items():
+        values = spectrum.detach().cpu().numpy()
+        positions = np.arange(1.0, len(values) + 1) if wavelengths is None else _nanometres(wavelengths, len(values))
+        order = positions.argsort()
+        steps = np.diff(positions[order])
+        gaps = np.flatnonzero(steps > GAP * np.median(steps)) + 1 if len(steps) else []
+        x, y = (np.insert(line[order], gaps, np.nan) for line in (positions, values))
+        axes.plot(x, y, ".-", label=name, linewidth=1, markersize=2)
+    axes.set_xlabel("band" if wavelengths is None else "wavelength (nm)")
+
+
+def add_legend(axes: Axes) -> None:
+    """A legend of the axes' lines that keeps each label as it is, leading underscores and dollar signs included."""
+    lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+    legend = axes.legend(lines, ["-"] * len(lines), fontsize="small", frameon=False)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def hide(axes: Iterable[Axes]) -> None:
+    """Blank the cells of a grid that hold nothing."""
+    for panel in axes:
+        panel.set_axis_off()
+
+
+def _finish_picture(axes: Axes, title: str) -> None:
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    axes.set_axis_off()
+
+
+def _nanometres(wavelengths: ArrayLike, bands: int) -> np.ndarray:
+    values = np.asarray(wavelengths.cpu() if isinstance(wavelengths, Tensor) else wavelengths, dtype=float)
+    if values.shape != (bands,):
+        raise ValueError(f"wavelengths has shape {values.shape}; give one for each of the {bands} bands")
+    return values
+
+
+def _colour_bands(image: Tensor, wavelengths: ArrayLike | None) -> list[int]:
+    """The red, green and blue bands, among those that show something."""
+    varies = image.nan_to_num(-torch.inf).amax((1, 2)) > image.nan_to_num(torch.inf).amin((1, 2))
+    live = varies.nonzero().flatten().tolist() or list(range(len(image)))
+    if wavelengths is not None:
+        centres = _nanometres(wavelengths, len(image))
+        nearest = [live[np.abs(centres[live] - colour).argmin()] for colour in RGB_NM]
+        if len(set(nearest)) == 3:
+            return nearest
+    return [live[int(place * len(live))] for place in (0.7, 0.4, 0.1)]  # three or four bands give 2, 1, 0
+
+
+def _limits(values: Tensor) -> tuple[float, float]:
+    """Robust (low, high) with low < high. Flat values land in the middle."""
+    values = values[values.isfinite()]
+    if not len(values):
+        return 0.0, 1.0
+    for skipped in (int(CLIPPED * len(values)), 0):
+        low, high = (float(values.kthvalue(rank).values) for rank in (1 + skipped, len(values) - skipped))
+        if low < high:
+            return low, high
+    margin = abs(low) or 1.0
+    return low - margin, high + margin
