@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchfusion.tensors import as_image
+from .tensors import as_image
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def plot_spectra(axes: Axes, spectra: Mapping[str, Tensor], wavelengths: ArrayLi
         positions = np.arange(1.0, len(values) + 1) if wavelengths is None else _nanometres(wavelengths, len(values))
         order = positions.argsort()
         steps = np.diff(positions[order])
-        gaps = np.flatnonzero(steps > GAP * np.median(steps)) + 1 if len(steps) else []
+        gaps = np.flatnonzero(steps > GAP * np.median(steps if len(steps) else positions)) + 1
         x, y = (np.insert(line[order], gaps, np.nan) for line in (positions, values))
         axes.plot(x, y, ".-", label=name, linewidth=1, markersize=2)
     axes.set_xlabel("band" if wavelengths is None else "wavelength (nm)")

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfusion.metrics.inputs import Image, per_pair
-from torchfusion.metrics.quality_index import centre, hypercomplex_quality, quality
-from torchfusion.metrics.similarity import band_similarity
+from .inputs import Image, per_pair
+from .quality_index import centre, hypercomplex_quality, quality
+from .similarity import band_similarity
 
 BLOCK = 32  # pixels; the side that published tables use for Q2n and QNR
 

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchfusion.tensors import as_image
+from ..tensors import as_image
 
 Image = Tensor | ArrayLike
 

@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfusion.metrics.full_reference import BLOCK
-from torchfusion.metrics.inputs import Image, per_image
-from torchfusion.metrics.quality_index import band_pair_quality
-from torchfusion.tensors import whole_number
+from ..tensors import whole_number
+from .full_reference import BLOCK
+from .inputs import Image, per_image
+from .quality_index import band_pair_quality
 
 SMALLEST_COARSE_BLOCK = 4  # pixels; what the usual 32 leaves at ratio 8, and fewer say little about a correlation
 
