@@ -1,0 +1,95 @@
+"""Puts a coarse image on the grid of a sharp one, from their georeferencing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .georeference import Georeference
+from .raster import Source
+
+# Pixel sizes are stored rounded. Grids count as matching if that moves no pixel by more than this, in sharp pixels.
+MAX_DRIFT = 0.25
+# Positions are rounded to this many decimals of a pixel, so that arithmetic noise cannot break a tie.
+DECIMALS = 6
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """How a coarse grid lies on a sharp one. Pairs are (row, column), in sharp pixel indices.
+
+    `centre` is the centre of the file's coarse pixel (0, 0). `coarse` is that image cropped, or padded with NaN, to the
+    pixels that `Subsample(ratio, offset)` picks from the sharp grid: its pixel (i, j) is centred on
+    `offset + ratio * (i, j) + shift`, with each `shift` in (-0.5, 0.5].
+    """
+
+    ratio: int
+    centre: tuple[float, float]
+    offset: tuple[int, int]
+    shift: tuple[float, float]
+    coarse: Source
+
+
+def align(sharp: Source, coarse: Source) -> Alignment:
+    """Relate two georeferenced images. Nothing is resampled, so grids that would need it are refused."""
+    to_sharp = _pixel_map(sharp, coarse)
+    _check_overlap(to_sharp, sharp, coarse)
+    ratio = _ratio(to_sharp, sharp, coarse)
+    column, row, _ = np.round(to_sharp @ [0.5, 0.5, 1] - 0.5, DECIMALS).tolist()
+    # A tie goes to the lower pixel, where an even-sized Blur is centred.
+    nearest = math.ceil(row - 0.5), math.ceil(column - 0.5)
+    (skipped_rows, top), (skipped_columns, left) = divmod(nearest[0], ratio), divmod(nearest[1], ratio)
+    height, width = len(range(top, sharp.shape[1], ratio)), len(range(left, sharp.shape[2], ratio))
+    if not (
+        -height < -skipped_rows < coarse.shape[1] and -width < -skipped_columns < coarse.shape[2] and height * width
+    ):
+        raise _no_overlap(sharp, coarse)
+    view = coarse.window(-skipped_rows, -skipped_columns, height, width)
+    return Alignment(ratio, (row, column), (top, left), (row - nearest[0], column - nearest[1]), view)
+
+
+def _pixel_map(sharp: Source, coarse: Source) -> np.ndarray:
+    """The 3x3 matrix from (column, row, 1) on the coarse grid to the same on the sharp one, counted from the corner."""
+    ours, theirs = _grid(sharp), _grid(coarse)
+    if not ours.same_crs(theirs):
+        names = [f"EPSG:{grid.epsg}" if grid.epsg else "a custom CRS" for grid in (ours, theirs)]
+        raise ValueError(
+            f"{sharp.name} ({names[0]}) and {coarse.name} ({names[1]}) are in different coordinate reference systems. "
+            "Reproject one to the other's CRS, for example with gdalwarp -t_srs."
+        )
+    matrices = [np.reshape((*grid.transform, 0, 0, 1), (3, 3)) for grid in (ours, theirs)]
+    return np.linalg.solve(matrices[0], matrices[1])
+
+
+def _grid(source: Source) -> Georeference:
+    if source.georeference is None:
+        raise ValueError(f"{source.name} has no georeferencing to align it by. Crop the images to the same ground.")
+    return source.georeference
+
+
+def _check_overlap(to_sharp: np.ndarray, sharp: Source, coarse: Source) -> None:
+    _, height, width = coarse.shape
+    corners = (to_sharp @ [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])[:2]
+    if (corners.max(axis=1) <= 0).any() or (corners.min(axis=1) >= (sharp.shape[2], sharp.shape[1])).any():
+        raise _no_overlap(sharp, coarse)
+
+
+def _no_overlap(sharp: Source, coarse: Source) -> ValueError:
+    return ValueError(
+        f"{sharp.name} and {coarse.name} do not overlap on the ground. Give two images of the same place."
+    )
+
+
+def _ratio(to_sharp: np.ndarray, sharp: Source, coarse: Source) -> int:
+    (across, skew_across), (skew_down, down) = to_sharp[:2, :2].tolist()
+    _, height, width = coarse.shape
+    way_out = "Resample the coarse image to a whole multiple of the sharp grid, for example with gdalwarp -tr."
+    if max(abs(skew_across) * height, abs(skew_down) * width) > MAX_DRIFT or min(across, down) <= 0:
+        raise ValueError(f"The grids of {sharp.name} and {coarse.name} are rotated or flipped to each other. {way_out}")
+    ratio = round(across)
+    if ratio < 1 or max(abs(across - ratio) * width, abs(down - ratio) * height) > MAX_DRIFT:
+        raise ValueError(
+            f"A pixel of {coarse.name} spans {down:.6g} x {across:.6g} pixels of {sharp.name}, not one whole ratio. "
+            + ("Give the sharp image first." if max(across, down) < 1 else way_out)
+        )
+    return ratio

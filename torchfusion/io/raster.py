@@ -1,0 +1,158 @@
+"""An image in memory (`Raster`) and one still on disk (`Source`)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from .errors import Refusal, decoding
+from .georeference import Georeference
+
+# 400 GB as float32. A long airborne flight line (425 x 30,000 x 600) is under a tenth of it.
+MAX_VALUES = 10**11
+# Tools spell "the lowest float32" with anything from 2 to 17 digits, and no measurement comes near it.
+FLOAT_SENTINEL = 3.3e38
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Metadata:
+    """What a file says beside its pixels. `wavelengths` are in nm; `bad_bands` count from 0; `paths` are its files."""
+
+    wavelengths: np.ndarray | None = field(default=None, repr=False)
+    georeference: Georeference | None = None
+    bad_bands: tuple[int, ...] = ()
+    paths: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Raster(Metadata):
+    """An image with its metadata. `data` is a float (bands, height, width) tensor with NaN for nodata."""
+
+    data: Tensor = field(repr=False)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.data.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Metadata):
+    """An image that is read a window at a time. It holds no pixels and no open file, so it is cheap to pickle.
+
+    A format supplies `decode(rows, columns)`, which returns a fresh (bands, h, w) array of stored values, masked if the
+    file has a mask. Values in `nodata` become NaN, and the rest `value * scale + offset`, band by band.
+    """
+
+    shape: tuple[int, int, int]
+    stored_dtype: np.dtype
+    decode: Callable[[slice, slice], np.ndarray] = field(repr=False)
+    nodata: tuple[float, ...] = ()
+    scale: np.ndarray | None = field(default=None, repr=False)
+    offset: np.ndarray | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.stored_dtype.kind not in "buif":
+            raise Refusal(f"{self.name} holds {self.stored_dtype} values. Export it as integers or real floats.")
+        if min(self.shape) < 1:
+            raise Refusal(f"{self.name} has the shape {self.shape}, which holds no pixel. Check how it was exported.")
+        if math.prod(self.shape) > MAX_VALUES:
+            raise Refusal(
+                f"{self.name} claims the shape {self.shape}, over the limit of {MAX_VALUES:.0e} values. "
+                "If its header is right, cut it into smaller scenes."
+            )
+
+    @property
+    def name(self) -> str:
+        """The file, for messages."""
+        return str(self.paths[0]) if self.paths else "The image"
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """What `read` returns: float64 if that is stored, and otherwise float32."""
+        return torch.float64 if self._float_dtype == np.float64 else torch.float32
+
+    @property
+    def _float_dtype(self) -> np.dtype:
+        return np.dtype("f8" if self.stored_dtype.kind == "f" and self.stored_dtype.itemsize >= 8 else "f4")
+
+    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> Tensor:
+        """`image[:, rows, columns]` as a float tensor with NaN for nodata."""
+        rows, columns = _clip(rows, self.shape[1]), _clip(columns, self.shape[2])
+        shape = (self.shape[0], rows.stop - rows.start, columns.stop - columns.start)
+        if 0 in shape:
+            return torch.empty(shape, dtype=self.dtype)
+        copied = 0 if self.stored_dtype == self._float_dtype else self.stored_dtype.itemsize
+        require_memory(
+            math.prod(shape) * (self._float_dtype.itemsize + copied),
+            self.name,
+            "Read it in windows with open_image(path).read(rows, columns), or fuse it in tiles (--tile).",
+        )
+        with decoding(Path(self.name)):
+            return torch.from_numpy(self._measurements(self.decode(rows, columns)))
+
+    def window(self, top: int, left: int, height: int, width: int) -> "Source":
+        """A view of part of the image, with its georeferencing. What lies beyond the image's edges is NaN."""
+        georeference = self.georeference and self.georeference.shifted(top, left)
+        view = Source((self.shape[0], height, width), self._float_dtype, _Window(self, top, left), paths=self.paths)
+        return replace(view, wavelengths=self.wavelengths, georeference=georeference, bad_bands=self.bad_bands)
+
+    def _measurements(self, decoded: np.ndarray) -> np.ndarray:
+        stored, mask = np.ma.getdata(decoded), np.ma.getmask(decoded)
+        values = np.require(stored, self._float_dtype, ["C", "W"])
+        for band, (plane, raw) in enumerate(zip(values, stored, strict=True)):
+            missing = np.abs(plane) > FLOAT_SENTINEL
+            for value in self.nodata:
+                if abs(value) < FLOAT_SENTINEL:
+                    missing |= raw == (raw.dtype.type(value) if raw.dtype.kind == "f" else value)
+            plane[missing | mask[band] if mask.ndim else missing] = np.nan
+            if self.scale is not None:
+                plane *= self.scale[band]
+            if self.offset is not None:
+                plane += self.offset[band]
+        return values
+
+
+@dataclass(frozen=True)
+class _Window:
+    source: Source
+    top: int
+    left: int
+
+    def __call__(self, rows: slice, columns: slice) -> np.ndarray:
+        bands, height, width = self.source.shape
+        into_rows, from_rows = overlap(rows, -self.top, height)
+        into_columns, from_columns = overlap(columns, -self.left, width)
+        inside = self.source.read(from_rows, from_columns).numpy()
+        shape = (bands, rows.stop - rows.start, columns.stop - columns.start)
+        if inside.shape == shape:
+            return inside
+        padded = np.full(shape, np.nan, inside.dtype)
+        padded[:, into_rows, into_columns] = inside
+        return padded
+
+
+def overlap(wanted: slice, start: int, length: int) -> tuple[slice, slice]:
+    """Where `wanted` meets the run of `length` from `start`: as a slice into the former, and one into the latter."""
+    low, high = max(wanted.start, start), min(wanted.stop, start + length)
+    if high <= low:
+        return slice(0, 0), slice(0, 0)
+    return slice(low - wanted.start, high - wanted.start), slice(low - start, high - start)
+
+
+def require_memory(size: int, name: object, way_out: str) -> None:
+    """Refuse to allocate `size` bytes that the machine does not have."""
+    available = psutil.virtual_memory().available
+    if size > available:
+        raise Refusal(f"Reading {name} needs {size / 1e9:.1f} GB, and {available / 1e9:.1f} GB is free. {way_out}")
+
+
+def _clip(window: slice, length: int) -> slice:
+    if not isinstance(window, slice) or window.step not in (None, 1):
+        raise ValueError(f"A window is a slice with no step, not {window!r}. Read it whole, then index the result.")
+    start, stop, _ = window.indices(length)
+    return slice(start, max(start, stop))

@@ -1,0 +1,39 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from .errors import Refusal
+
+# The longest headers and response tables are a few megabytes.
+MAX_TEXT_BYTES = 64 * 2**20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends, spaces and minus signs."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise Refusal(f"{path} is over {MAX_TEXT_BYTES >> 20} MB, too long for a header or a table. Check the path.")
+    content = path.read_bytes()
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")  # numbers and keywords are the same in every code page
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace("\ufeff", "")
+    return "\n".join(text.rstrip("\x1a").splitlines())
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    if b"\0" in content[:2]:
+        return "utf-16-le" if content[0] else "utf-16-be"
+    return "utf-8"

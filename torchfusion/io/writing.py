@@ -1,0 +1,166 @@
+"""Writing images: atomically, and never over an input."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..tensors import as_float
+from . import envi, tiff
+from .atomic import atomic_path
+from .band_files import BAND_SUFFIXES
+from .formats import writer_for
+from .raster import Metadata, Raster, Source
+from .reading import FilePath, ImagePath, absolute, image_files
+
+Image = Tensor | np.ndarray
+
+
+def write_image(
+    path: FilePath,
+    data: Image,
+    like: Raster | Source | None = None,
+    *,
+    wavelengths: ArrayLike | Tensor | None = None,
+    bad_bands: Sequence[int] | None = None,
+) -> None:
+    """Write a (bands, height, width) image as .tif, .mat or .npy. NaN is nodata; float64 stays, the rest is float32.
+
+    `like` lends its georeferencing and, if it has as many bands, its wavelengths (nm) and bad bands.
+    """
+    target = absolute(path)
+    write = writer_for(target)
+    check_outputs([like] if like else [], [target])
+    array = _as_array(data, target)
+    metadata = _metadata(target, array.shape, like, wavelengths, bad_bands)
+    with atomic_path(target, array.nbytes) as scratch:
+        write(scratch, array, metadata)
+
+
+def write_tiles(
+    path: FilePath,
+    shape: Sequence[int],
+    read_block: Callable[[slice, slice], Image],
+    like: Raster | Source | None = None,
+    *,
+    wavelengths: ArrayLike | Tensor | None = None,
+    bad_bands: Sequence[int] | None = None,
+    dtype: torch.dtype = torch.float32,
+    tile: int = 256,
+) -> None:
+    """Like `write_image` for a (bands, height, width) `shape` too large to hold: streams a tiled BigTIFF.
+
+    `read_block(rows, columns)` gives the (bands, h, w) block of each `tile` x `tile` window, row by row.
+    """
+    target, shape = absolute(path), tuple(shape)
+    if writer_for(target) is not tiff.write_tiff:
+        raise ValueError(f"{target} cannot be written in tiles. End its name with .tif.")
+    if tile < 16 or tile % 16:
+        raise ValueError(f"tile={tile} is not a size that TIFF allows. Use a multiple of 16.")
+    if len(shape) != 3 or min(shape) < 1:
+        raise ValueError(f"The shape {shape} for {target} is not an image's. Give (bands, height, width).")
+    check_outputs([like] if like else [], [target])
+    metadata = _metadata(target, shape, like, wavelengths, bad_bands)
+    stored = np.dtype("f8" if dtype == torch.float64 else "f4")
+    size = shape[0] * math.ceil(shape[1] / tile) * math.ceil(shape[2] / tile) * tile**2 * stored.itemsize
+    with atomic_path(target, size) as scratch:
+        tiff.write_tiled_tiff(scratch, _tiles(target, shape, read_block, tile, stored), shape, stored, tile, metadata)
+
+
+def check_outputs(inputs: Iterable[ImagePath | Metadata], outputs: Iterable[FilePath | None]) -> None:
+    """Refuse, before any work is done, outputs that would replace an input or each other, or cannot be created.
+
+    An input is whatever `read_image` takes or returns. Links are followed, and both files of an ENVI image count.
+    """
+    inputs = list(inputs)
+    protected = [file for image in inputs for file in _files_of(image)]
+    folders = [absolute(image) for image in inputs if isinstance(image, str | os.PathLike) and absolute(image).is_dir()]
+    targets = [absolute(path) for path in outputs if path is not None]
+    for first, second in itertools.combinations(targets, 2):
+        if _same_file(first, second):
+            raise ValueError(f"The outputs {first} and {second} are the same file. Give each a name of its own.")
+    for target in targets:
+        if clash := next((file for file in protected if _same_file(file, target)), None):
+            raise ValueError(f"Writing {target} would overwrite the input {clash}. Choose another name.")
+        if target.suffix.lower() in BAND_SUFFIXES and any(_same_file(target.parent, folder) for folder in folders):
+            raise ValueError(f"{target} would become a band of the input folder {target.parent}. Write it elsewhere.")
+        _check_creatable(target)
+
+
+def _files_of(image: ImagePath | Metadata) -> list[Path]:
+    files = list(image.paths) if isinstance(image, Metadata) else image_files(image)
+    return files + [other for file in files for other in envi.companions(file)]
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
+
+
+def _check_creatable(target: Path) -> None:
+    if target.exists() and not target.is_file():
+        raise ValueError(f"The output {target} is a folder or a device. Give the name of a file.")
+    folder = next(parent for parent in target.resolve().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise ValueError(f"{target} cannot be created: {folder} is not a writable folder. Choose another place.")
+
+
+def _as_array(data: Image, target: Path) -> np.ndarray:
+    array = as_float(data, f"The data for {target}").detach().cpu().numpy()
+    if array.ndim == 2:
+        return array[None]
+    if array.ndim == 4 and len(array) == 1:
+        return array[0]
+    if array.ndim != 3 or not array.size:
+        raise ValueError(f"The data for {target} has the shape {array.shape}. Give one (bands, height, width) image.")
+    return array
+
+
+def _metadata(
+    target: Path,
+    shape: tuple[int, ...],
+    like: Raster | Source | None,
+    wavelengths: ArrayLike | Tensor | None,
+    bad_bands: Sequence[int] | None,
+) -> Metadata:
+    georeference = like.georeference if like else None
+    if like and georeference and like.shape[1:] != shape[1:]:
+        raise ValueError(
+            f"The data for {target} has the shape {shape} and `like` has {like.shape}, so its grid does not apply. "
+            "Pass the image of the same height and width, or a .window() of one from open_image."
+        )
+    if like and like.shape[0] == shape[0]:
+        wavelengths = like.wavelengths if wavelengths is None else wavelengths
+        bad_bands = like.bad_bands if bad_bands is None else bad_bands
+    listed = wavelengths.tolist() if isinstance(wavelengths, Tensor) else wavelengths
+    centres = None if listed is None else np.asarray(listed, dtype=np.float64).ravel()
+    if centres is not None and (len(centres) != shape[0] or not (centres > 0).all()):
+        raise ValueError(
+            f"{target} has {shape[0]} bands and {len(centres)} wavelengths. Give each band one, above 0 nm."
+        )
+    bad = () if bad_bands is None else tuple(int(band) for band in bad_bands)
+    if not all(0 <= band < shape[0] for band in bad):
+        raise ValueError(f"bad_bands={bad} names a band that {target} lacks. Count from 0 to {shape[0] - 1}.")
+    return Metadata(wavelengths=centres, georeference=georeference, bad_bands=bad)
+
+
+def _tiles(
+    target: Path, shape: tuple[int, ...], read_block: Callable[[slice, slice], Image], tile: int, dtype: np.dtype
+) -> Iterator[np.ndarray]:
+    bands, height, width = shape
+    for top, left in itertools.product(range(0, height, tile), range(0, width, tile)):
+        rows, columns = min(tile, height - top), min(tile, width - left)
+        block = _as_array(read_block(slice(top, top + rows), slice(left, left + columns)), target)
+        if block.shape != (bands, rows, columns):
+            raise ValueError(
+                f"The block of {target} at ({top}, {left}) has the shape {block.shape}. Give {(bands, rows, columns)}."
+            )
+        padded = np.full((tile, tile, bands), np.nan, dtype)
+        padded[:rows, :columns] = block.transpose(1, 2, 0)
+        del block
+        yield padded
