@@ -54,9 +54,8 @@ def test_gain_and_offset_by_hand():
 def test_dot_product(operator):
     scene = random(2, 3, 19, 17).transpose(-1, -2)
     probe = random(*operator(scene).shape, seed=1)
-    assert (operator(scene) * probe).sum() == pytest.approx(
-        (scene * operator.adjoint(probe, (17, 19))).sum(), rel=1e-12
-    )
+    back = operator.adjoint(probe, (17, 19))
+    torch.testing.assert_close((operator(scene) * probe).sum(), (scene * back).sum(), rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("operator", operators(learnable=True), ids=repr)

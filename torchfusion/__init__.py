@@ -1,15 +1,30 @@
 """Training-free Bayesian fusion of hyperspectral, multispectral and panchromatic images."""
 
+from . import datasets, metrics
+from .fusion import Fusion, fuse
+from .inference.diagnostics import ConvergenceWarning
+from .io import Raster, read_image, write_image
 from .operators import BandGain, Blur, Decimate, SpectralResponse, Subsample
+from .result import FusionInterrupted, FusionResult
 from .simulation import simulate
 from .version import __version__
 
 __all__ = [
     "BandGain",
     "Blur",
+    "ConvergenceWarning",
     "Decimate",
+    "Fusion",
+    "FusionInterrupted",
+    "FusionResult",
+    "Raster",
     "SpectralResponse",
     "Subsample",
     "__version__",
+    "datasets",
+    "fuse",
+    "metrics",
+    "read_image",
     "simulate",
+    "write_image",
 ]

@@ -99,7 +99,7 @@ class Blur(Operator):
 def _correlate(image: Tensor, kernel: Tensor) -> Tensor:
     """Depthwise correlation with no padding."""
     if image.dtype == torch.float64 and image.ndim > 2:
-        # conv2d has no direct float64 kernel on the CPU: it unfolds its input, once per tap. One band at a time bounds that.
+        # In float64, conv2d copies its input once per tap. One band at a time bounds that memory.
         return torch.stack([_correlate(part, kernel) for part in image])
     planes = image.reshape(1, -1, *image.shape[-2:])
     result = F.conv2d(planes, kernel.to(image).expand(planes.shape[1], 1, -1, -1), groups=planes.shape[1])

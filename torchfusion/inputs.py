@@ -1,0 +1,80 @@
+"""The arguments of `fuse`, checked and brought to one form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .tensors import as_float, as_image
+
+
+def check_images(images: Sequence[Any]) -> list[Tensor]:
+    """Float tensors of one dtype, on one device, and either all batched alike or none."""
+    if not isinstance(images, Sequence) or isinstance(images, str) or len(images) < 2:
+        raise ValueError("images must be a list of two or more images, as in fuse([hs, ms])")
+    tensors = [as_image(image, f"images[{index}]") for index, image in enumerate(images)]
+    if len({tensor.shape[:-3] for tensor in tensors}) > 1:
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
+        raise ValueError(f"the images have shapes {shapes}; give all of them the same batch size, or no batch axis")
+    devices = {image.device for image in images if isinstance(image, Tensor)} or {tensors[0].device}
+    if len(devices) > 1:
+        raise ValueError(f"the images are on {' and '.join(sorted(map(str, devices)))}; move them to one device")
+    dtype = torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
+    device = devices.pop()
+    # Autograd cannot save a tensor that was made under inference mode, but it can a copy.
+    return [tensor.to(device, dtype, copy=tensor.is_inference()) for tensor in tensors]
+
+
+def check_sensors(sensors: Sequence[nn.Module | None] | None, count: int | None = None) -> list[nn.Module | None]:
+    """One module or None per image; `count` is the number of images, where that is known."""
+    if sensors is None:
+        return [None] * (count or 0)
+    if not isinstance(sensors, Sequence | nn.ModuleList) or count not in (None, len(sensors)):
+        raise ValueError(f"sensors must be a list with one entry for each of the {count or ''} images")
+    for index, sensor in enumerate(sensors):
+        if sensor is not None and not isinstance(sensor, nn.Module):
+            raise ValueError(
+                f"sensors[{index}] must be an nn.Module, or None to estimate it, not {type(sensor).__name__}"
+            )
+    return list(sensors)
+
+
+def check_noise_variance(noise_variance: Sequence[Any] | None, images: Sequence[Tensor]) -> list[Tensor | None]:
+    """Per image: None, or float64 variances shaped as the image without its height and width."""
+    if noise_variance is None:
+        return [None] * len(images)
+    if (
+        not hasattr(noise_variance, "__len__")
+        or getattr(noise_variance, "ndim", 1) == 0
+        or len(noise_variance) != len(images)
+    ):
+        raise ValueError(f"noise_variance needs one entry per image ({len(images)}): a number, one per band, or None")
+    pairs = enumerate(zip(noise_variance, images, strict=True))
+    return [None if entry is None else _variances(entry, image, f"noise_variance[{i}]") for i, (entry, image) in pairs]
+
+
+def check_reference(reference: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    tensor = as_image(reference, "reference")
+    if tensor.shape != shape:
+        raise ValueError(f"reference has shape {tuple(tensor.shape)}, but the fused image has {shape}")
+    return tensor.detach().to(device)
+
+
+def check_has_data(images: Sequence[Tensor]) -> None:
+    for index, image in enumerate(images):
+        if not image[:, ::8, ::8].isfinite().any() and not image.isfinite().any():
+            raise ValueError(f"images[{index}] is NaN or nodata everywhere; leave it out, or check its nodata value")
+
+
+def _variances(entry: Any, image: Tensor, name: str) -> Tensor:
+    variance = as_float(entry, name).to(image.device, torch.float64, copy=True)
+    if variance.shape not in ((), (1,), image.shape[-3:-2], image.shape[:-2]):
+        raise ValueError(
+            f"{name} has shape {tuple(variance.shape)}; give a number, or one for each of {image.shape[-3]} bands"
+        )
+    if not (variance.isfinite() & (variance >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative")
+    return variance.expand(image.shape[:-2])

@@ -1,0 +1,23 @@
+"""The fusion methods. A new one is a file here and a line in `METHODS`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .base import Method
+from .bicubic import Bicubic
+from .closed_form import ClosedForm
+
+METHODS: dict[str, Method[Any]] = {
+    "closed_form": ClosedForm(),
+    "bicubic": Bicubic(),
+}
+
+
+def resolve_method(method: str | Method[Any]) -> Method[Any]:
+    """The settings that a name stands for. Settings stand for themselves."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, or settings such as HMC(), not {method!r}")
+    return METHODS[method]

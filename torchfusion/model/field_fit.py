@@ -1,0 +1,96 @@
+"""The stationary prior by maximum likelihood: its shape from the sharpest image, its covariance from the anchor."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .fit import SpectralModel
+from .linalg import eigh
+from .observations import Observation, Observations
+from .priors import Field
+from .waves import Waves, laplacian
+
+# The shape is chosen on a grid, so that it stays put under small changes of the images and gradients are exact.
+OFFSETS = [2.0**exponent for exponent in range(-12, 3)]
+POWERS = [0.125 * step for step in range(4, 21)]
+FREQUENCY_BINS = 40
+SCORING_ROUNDS = 4
+LEAST_VARIANCE = 1e-2  # of the noise's, on the anchor's grid: what a component keeps if the data show no sign of it
+
+
+def fit_field(observations: Observations, model: SpectralModel) -> Field:
+    anchor, sharpest = observations.anchor, min(observations, key=lambda item: (item.ratio, len(item.image)))
+    variance = next(v for item, v in zip(observations, model.noise_variance, strict=True) if item is sharpest)
+    shape = Field(variance.new_ones(1, 1), *_fit_shape(sharpest, variance, observations.periodic))
+    coefficients = model.subspace.project(anchor)
+    waves = _waves(anchor, observations.periodic)
+    amplitudes = waves.analyse(coefficients).flatten(1)[:, 1:].double() / _valid_share(anchor).sqrt()
+    return replace(shape, covariance=_fit_covariance(amplitudes, _seen_spectrum(shape, anchor, waves).flatten()[1:]))
+
+
+def _waves(observation: Observation, periodic: bool) -> Waves:
+    return Waves((observation.image.shape[1], observation.image.shape[2]), periodic, observation.image.device)
+
+
+def _valid_share(observation: Observation) -> Tensor:
+    """Filled holes are smooth, so they add next to nothing to an image's power."""
+    return observation.counts.max() / observation.image[0].numel()
+
+
+@torch.no_grad()
+def _fit_shape(observation: Observation, variance: Tensor, periodic: bool) -> tuple[float, float]:
+    """The offset and power under which the image's periodogram, in bins of the Laplacian, is likeliest."""
+    waves = _waves(observation, periodic)
+    centred = observation.image - observation.image.mean((1, 2), keepdim=True)
+    scale = (observation.live * variance.rsqrt()).to(centred)[:, None, None]
+    power = waves.analyse(centred * scale).square().mean(0).flatten()[1:].double() / _valid_share(observation)
+    if len(power) < FREQUENCY_BINS:
+        return OFFSETS[len(OFFSETS) // 2], 1.0
+    # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
+    level = laplacian(*waves.frequencies()).flatten()[1:] / observation.ratio**2
+    position = (level / level.min()).log()
+    bins = (position * ((FREQUENCY_BINS - 1) / position.max())).long()
+    count = torch.bincount(bins)
+    level, power = (torch.bincount(bins, values)[count > 0] / count[count > 0] for values in (level, power))
+    count = count[count > 0]
+    offsets, powers = (level.new_tensor(values) for values in (OFFSETS, POWERS))
+    spectrum = (-powers[:, None] * (offsets[:, None, None] + level).log()).exp()  # (offsets, powers, bins)
+    gain = ((count * power / spectrum).sum(-1, keepdim=True) / count.sum()).clamp(min=1e-30)
+    for _ in range(2 * SCORING_ROUNDS):
+        expected = gain * spectrum + 1
+        weight = count * spectrum / expected
+        gain = gain * (weight * power / expected).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+    expected = gain * spectrum + 1
+    best = int((count * (expected.log() + power / expected)).sum(-1).argmin())
+    return OFFSETS[best // len(POWERS)], POWERS[best % len(POWERS)]
+
+
+def _seen_spectrum(field: Field, observation: Observation, waves: Waves) -> Tensor:
+    """The power of each wave of the image, for a field of unit covariance: the sum over the waves aliased to it."""
+    if observation.spatial is None:
+        return 1 / field.stiffness(*waves.frequencies())
+    ratio = observation.ratio
+    aliases = torch.arange(ratio, device=waves.device)[:, None]
+    rows, columns = (((frequencies + aliases) / ratio).flatten() for frequencies in waves.frequencies())
+    transfer = observation.spatial.stencil.transfer(rows, columns)
+    power = (transfer.real.square() + transfer.imag.square()) / field.stiffness(rows, columns)
+    return power.reshape(ratio, waves.size[0], ratio, waves.size[1]).mean((0, 2))
+
+
+def _fit_covariance(amplitudes: Tensor, spectrum: Tensor) -> Tensor:
+    """Sigma, where each column of `amplitudes` is N(0, spectrum Sigma + I), by Fisher scoring in Sigma's eigenbasis."""
+    identity = torch.eye(len(amplitudes)).to(amplitudes)
+    if len(spectrum) == 0:
+        return identity
+    least = LEAST_VARIANCE / spectrum.mean()
+    values, vectors = eigh(amplitudes @ amplitudes.T / spectrum.sum())
+    for _ in range(SCORING_ROUNDS):
+        weights = spectrum.sqrt() / (values.maximum(least)[:, None] * spectrum + 1)  # (K, waves)
+        weighted, information = weights * (vectors.T @ amplitudes), weights * spectrum.sqrt()
+        estimate = (weighted @ weighted.T - weights.square().sum(1).diag()) / (information @ information.T)
+        values, rotation = eigh(estimate)
+        vectors = vectors @ rotation
+    return (vectors * values.maximum(least + 1e-10 * values[0])) @ vectors.T

@@ -1,0 +1,28 @@
+"""What every Bayesian method fits first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .noise import anchor_noise, other_noise
+from .observations import Observations
+from .subspace import Subspace, fit_subspace
+
+
+@dataclass(frozen=True)
+class SpectralModel:
+    """The subspace, and the noise variances of each image (float64, in the images' order)."""
+
+    subspace: Subspace
+    noise_variance: tuple[Tensor, ...]
+
+
+def fit_spectral_model(observations: Observations, subspace_size: int | float | None = None) -> SpectralModel:
+    noise = anchor_noise(observations.anchor)
+    subspace = fit_subspace(observations, noise, subspace_size)
+    variances = (
+        noise if item is observations.anchor else other_noise(observations, item, subspace) for item in observations
+    )
+    return SpectralModel(subspace, tuple(variances))

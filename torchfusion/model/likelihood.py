@@ -1,0 +1,133 @@
+"""The likelihood of the coefficient images U: one Gaussian term per image, Z = F U + noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import torch
+from torch import Generator, Tensor
+
+from ..operators.spectral import mix
+from ..randomness import normal
+from .fit import SpectralModel
+from .observations import Observation, Observations
+from .subspace import Subspace
+
+
+@dataclass(frozen=True)
+class Term:
+    """One image's share. R and D commute, so F blurs the K coefficient images and only then mixes them into bands."""
+
+    observation: Observation
+    basis: Tensor  # E, (scene bands, K)
+    mixing: Tensor  # R E, (bands, K), float64
+    target: Tensor  # the image, less the image of the subspace's mean
+    variance: Tensor  # (bands,), float64
+
+    @staticmethod
+    def of(observation: Observation, subspace: Subspace, variance: Tensor) -> Term:
+        if observation.foreign is None:
+            mean_image = observation.respond(subspace.mean)[:, None, None]
+        else:
+            mean_image = observation.foreign(subspace.mean[:, None, None].expand(observation.foreign.shape))
+        target = observation.image.to(subspace.dtype) - mean_image.to(subspace.dtype)
+        return Term(observation, subspace.basis, observation.respond(subspace.basis), target, variance)
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the precision is exactly `gram` (x) D^T D."""
+        return self.observation.valid is None and self.observation.foreign is None
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """(bands,): one over the noise's standard deviation, and zero for a band with no data."""
+        return self.observation.live * self.variance.rsqrt()
+
+    @cached_property
+    def whitened_mixing(self) -> Tensor:
+        return self.scale[:, None] * self.mixing
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """(K, K), float64: the precision that one whole pixel of the image gives."""
+        return self.whitened_mixing.T @ self.whitened_mixing
+
+    def residual(self, coefficients: Tensor) -> Tensor:
+        """(Z - F U) in units of the noise, and zero in holes."""
+        return self._whiten(self.target - self._forward(coefficients))
+
+    def pull(self, coefficients: Tensor | None = None) -> Tensor:
+        """F^T Lambda^-1 (Z - F U): minus the gradient of this term's energy at U, which is zero by default."""
+        return self._back(self._whiten(self.target) if coefficients is None else self.residual(coefficients))
+
+    def precision(self, coefficients: Tensor) -> Tensor:
+        """F^T Lambda^-1 F U"""
+        if self.uniform:
+            return self.observation.spread(mix(self.gram, self.observation.degrade(coefficients)))
+        return self._back(self._whiten(self._forward(coefficients)))
+
+    def perturbation(self, generator: Generator) -> Tensor:
+        """A draw whose covariance is this term's precision."""
+        if self.uniform and len(self.mixing) > len(self.gram):
+            root = torch.linalg.qr(self.whitened_mixing, mode="r").R.T  # K random images do for all the bands
+            return self.observation.spread(mix(root, normal(self.target[: len(root)], generator)))
+        noise = normal(self.target, generator)
+        return self._back(noise if self.observation.valid is None else noise * self.observation.valid)
+
+    def _whiten(self, image: Tensor) -> Tensor:
+        scaled = image * self.scale.to(image)[:, None, None]
+        return scaled if self.observation.valid is None else scaled * self.observation.valid
+
+    def _forward(self, coefficients: Tensor) -> Tensor:
+        if self.observation.foreign is not None:
+            return self.observation.foreign(mix(self.basis, coefficients))
+        return mix(self.mixing, self.observation.degrade(coefficients))
+
+    def _back(self, whitened: Tensor) -> Tensor:
+        """F^T Lambda^-1/2"""
+        if self.observation.foreign is not None:
+            return mix(self.basis.T, self.observation.foreign.adjoint(self._whiten(whitened)))
+        return self.observation.spread(mix(self.whitened_mixing.T, whitened))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The terms of all images, in their order."""
+
+    observations: Observations
+    terms: tuple[Term, ...]
+
+    @staticmethod
+    def of(observations: Observations, model: SpectralModel) -> Likelihood:
+        pairs = zip(observations, model.noise_variance, strict=True)
+        return Likelihood(observations, tuple(Term.of(item, model.subspace, variance) for item, variance in pairs))
+
+    def with_noise(self, variances: Sequence[Tensor]) -> Likelihood:
+        terms = (replace(term, variance=variance) for term, variance in zip(self.terms, variances, strict=True))
+        return Likelihood(self.observations, tuple(terms))
+
+    @property
+    def anchor(self) -> Term:
+        return self.terms[self.observations.anchor_index]
+
+    @property
+    def others(self) -> list[Term]:
+        return [term for term in self.terms if term is not self.anchor]
+
+    @property
+    def two_grids(self) -> bool:
+        """Whether the precision is A (x) I + B (x) D^T D, with the anchor's D: the form that is solved exactly."""
+        return all(term.uniform for term in self.terms) and all(
+            term.observation.spatial is None for term in self.others
+        )
+
+    def pull(self, coefficients: Tensor | None = None) -> Tensor:
+        return reduce(torch.add, (term.pull(coefficients) for term in self.terms))
+
+    def precision(self, coefficients: Tensor) -> Tensor:
+        return reduce(torch.add, (term.precision(coefficients) for term in self.terms))
+
+    def perturbation(self, generator: Generator) -> Tensor:
+        return reduce(torch.add, (term.perturbation(generator) for term in self.terms))

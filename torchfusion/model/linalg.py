@@ -1,0 +1,32 @@
+"""Small symmetric matrices."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues from the largest down, and their vectors. Unlike torch's, its gradient is finite where two are equal."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    values, vectors = values.flip(-1), vectors.flip(-1)
+    if not matrix.requires_grad:
+        return values, vectors
+    # First-order perturbation theory, on a change that is zero but carries the gradient.
+    change = vectors.T @ (matrix - matrix.detach()) @ vectors
+    gaps = values - values[:, None]
+    inverse_gaps = torch.where(gaps.abs() > 1e-12 * values.abs().max(), 1 / gaps, 0)
+    return values + change.diagonal(), vectors + vectors @ (change * inverse_gaps)
+
+
+def diagonalise_together(positive: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """`values` and W, with W^T positive W = I and W^T other W = diag(values). `other` is positive semi-definite."""
+    identity = torch.eye(len(positive), dtype=positive.dtype, device=positive.device)
+    whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(positive), identity, upper=False)
+    values, vectors = torch.linalg.eigh(whitener @ other @ whitener.T)
+    return values.clamp(min=0), whitener.T @ vectors
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """The inner product in float64: a float32 sum near 1e7 has a spacing of 1, which would ruin an accept step."""
+    return (first * second).sum(-1).sum(dtype=torch.float64)

@@ -1,0 +1,121 @@
+"""First estimates of each band's noise variance, from the images alone. All are float64."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..operators.spectral import mix
+from .observations import Observation, Observations
+from .spectra import Spectra
+from .subspace import Subspace
+
+NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated as 60 dB, which keeps solves stable
+MAX_LEVERAGE = 0.9  # a band that has a component nearly to itself says little about its own noise
+PIXELS_PER_BAND = 20  # with this many, the fine detail alone is enough to estimate the noise from
+
+
+def anchor_noise(anchor: Observation) -> Tensor:
+    """The noise of the image with most bands: what no combination of the other bands explains."""
+    return _finish(anchor, None if anchor.noise_variance is not None else _unexplained_variance(anchor))
+
+
+def other_noise(observations: Observations, other: Observation, subspace: Subspace) -> Tensor:
+    """The noise of any other image, from how it disagrees with the anchor on the anchor's grid.
+
+    D(other) - R(anchor) holds only noise, so this also absorbs whatever the sensors or the subspace fail to model.
+    """
+    if other.noise_variance is not None:
+        return _finish(other, None)
+    anchor, mixing = observations.anchor, other.respond(subspace.basis)
+    centred = other.image.to(subspace.dtype) - other.respond(subspace.mean).to(subspace.dtype)[:, None, None]
+    difference = anchor.degrade(_on_scene_grid(other, centred)) - mix(mixing, subspace.project(anchor))
+    usable = _comparable_pixels(anchor, other)
+    difference = difference.flatten(1) if usable is None else difference[:, usable]
+    if difference.shape[1] < 4:
+        return _finish(other, _unexplained_variance(other))
+    from_anchor = mixing.square().sum(1)
+    # What the anchor's share leaves is known no better than that share's sampling error.
+    own = torch.maximum(
+        difference.double().square().mean(1) - from_anchor, from_anchor / math.sqrt(difference.shape[1])
+    )
+    if anchor.spatial is not None:
+        own = own / (anchor.spatial.stencil.taps.square().sum() * other.ratio**2).clamp(max=1)
+    # Bringing a blurred image to the scene's grid adds an error of its own, so there this is only an upper bound.
+    return _finish(other, own if other.spatial is None else torch.minimum(own, _unexplained_variance(other)))
+
+
+def noise_floor(observation: Observation) -> Tensor:
+    pixels = observation.image.flatten(1)
+    mean = pixels.mean(1)
+    variance = (pixels - mean[:, None]).double().square().mean(1)
+    # Constant bands still need a positive variance: one near float32's resolution of the whole image.
+    resolution = 1e-14 * (variance + mean.double().square()).mean()
+    return NOISE_FLOOR**2 * variance + torch.where(resolution > 0, resolution, 1e-30)
+
+
+def _finish(observation: Observation, estimate: Tensor | None) -> Tensor:
+    variance = observation.noise_variance if estimate is None else estimate
+    assert variance is not None
+    return torch.maximum(variance, noise_floor(observation))
+
+
+def _unexplained_variance(observation: Observation) -> Tensor:
+    """Factor analysis, started from the regression of each band on the others."""
+    spectra = _noisy_spectra(observation)
+    used = (spectra.covariance.diagonal() > 0).nonzero()[:, 0]
+    estimate = torch.zeros_like(spectra.mean)
+    if len(used) == 0:
+        return estimate
+    spectra, floor = spectra.of_bands(used), noise_floor(observation)[used]
+    if spectra.count > 1.5 * len(used):
+        precision = torch.linalg.inv(spectra.covariance + floor.diag())
+        variance, rounds = spectra.count / (spectra.count - len(used)) / precision.diagonal(), 1
+    else:
+        variance, rounds = 1e-2 * spectra.covariance.diagonal(), 6
+    for _ in range(rounds):
+        variance = _refine(spectra, torch.maximum(variance, floor))
+    return estimate.index_copy(0, used, variance)
+
+
+def _refine(spectra: Spectra, variance: Tensor) -> Tensor:
+    """The variance that the signal's components leave in each band, corrected for the noise that they take with them."""
+    eigenvalues, vectors = spectra.principal_components(variance)
+    rank = max(min(spectra.count_above_noise(eigenvalues), len(variance) - 1, int(spectra.count) // 2), 0)
+    left = vectors[:, rank:].square()
+    freedom = left.sum(1).clamp(min=1 - MAX_LEVERAGE) * (1 - rank / spectra.count)
+    return variance * (left @ eigenvalues[rank:].clamp(min=0)) / freedom
+
+
+def _noisy_spectra(observation: Observation) -> Spectra:
+    """The spectra themselves or, given pixels to spare, their finest detail: the same noise, with far less signal."""
+    image, usable = observation.image, observation.complete
+    if min(image.shape[1:]) < 2 or observation.counts.max() < PIXELS_PER_BAND * len(image):
+        return Spectra.of(image, usable)
+    if usable is not None:
+        usable = usable[1:, 1:] & usable[1:, :-1] & usable[:-1, 1:] & usable[:-1, :-1]
+    detail = Spectra.of(image.diff(dim=1).diff(dim=2) / 2, usable)
+    return Spectra(detail.mean, detail.covariance, detail.count / 2.25)  # neighbouring differences share their pixels
+
+
+def _on_scene_grid(observation: Observation, image: Tensor) -> Tensor:
+    """An image on the scene's grid that the observation's D turns into nearly `image`."""
+    fine = observation.interpolate(image)
+    for _ in range(0 if observation.spatial is None else 3):
+        fine = fine + observation.interpolate(image - observation.degrade(fine))
+    return fine
+
+
+def _comparable_pixels(anchor: Observation, other: Observation) -> Tensor | None:
+    """The anchor's pixels that touch no hole in either image, nor a border that is only approximately known."""
+    usable = anchor.complete
+    spoilt = None if other.complete is None else other.interpolate((~other.complete)[None].to(other.image)).abs()
+    if anchor.spatial is not None and (anchor.foreign or other.foreign):
+        spoilt = other.image.new_zeros(1, *anchor.spatial.size) if spoilt is None else spoilt
+        spoilt[:, [0, -1]] = spoilt[:, :, [0, -1]] = 1
+    if spoilt is None:
+        return usable
+    clear = anchor.degrade(spoilt)[0].abs() < 1e-3
+    return clear if usable is None else clear & usable

@@ -1,0 +1,81 @@
+"""The spectral subspace: X = mean + basis U, with K coefficient images in U."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators.spectral import mix
+from .observations import Observation, Observations
+from .spectra import Spectra
+
+# Above this ratio of signal to noise variance, float32 no longer resolves the weak directions of the posterior.
+FLOAT32_DYNAMIC_RANGE = 1e6
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Principal components of the anchor image. Their unit is the noise, so nothing depends on the data's units."""
+
+    mean: Tensor  # (bands,), float64
+    basis: Tensor  # (bands, K), float64: the paper's V^T, scaled by each band's noise
+    projector: Tensor  # (K, anchor bands), float64: from the anchor's centred spectra to coefficients with unit noise
+    eigenvalues: Tensor  # of every component, kept or not, from the largest down
+    dtype: torch.dtype  # what the coefficients are computed in
+
+    def __len__(self) -> int:
+        return self.basis.shape[1]
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """The scene, (bands, height, width), in the dtype of `coefficients`."""
+        scene = torch.addmm(self.mean[:, None].to(coefficients), self.basis.to(coefficients), coefficients.flatten(1))
+        return scene.unflatten(1, coefficients.shape[1:])
+
+    def project(self, anchor: Observation) -> Tensor:
+        """The anchor's coefficients, on its own grid. A band without data counts as the mean."""
+        centred = anchor.image.to(self.dtype) - anchor.respond(self.mean).to(self.dtype)[:, None, None]
+        return mix(self.projector * anchor.live, centred)
+
+
+def fit_subspace(observations: Observations, noise_variance: Tensor, size: int | float | None = None) -> Subspace:
+    """PCA of the anchor, whose noise has `noise_variance`.
+
+    `size` is K, or a share of the variance to keep (0.99 is the paper's rule). By default K counts the components
+    above the noise, and is at least one more than the other images have bands.
+    """
+    anchor = observations.anchor
+    spectra = Spectra.of(anchor.image, anchor.complete)
+    # A constant band is left out, and so comes back as it was.
+    varying = anchor.live & (spectra.covariance.diagonal() > 1e-24 * spectra.mean.square())
+    used = (varying if varying.any() else anchor.live).nonzero()[:, 0]
+    kept, deviation = spectra.of_bands(used), noise_variance[used].sqrt()
+    eigenvalues, vectors = kept.principal_components(noise_variance[used])
+    if size is None:
+        size = max(kept.count_above_noise(eigenvalues), 1 + max(len(other.image) for other in observations.others))
+    elif size < 1:
+        variances = torch.linalg.eigvalsh(kept.covariance.detach()).flip(0).cumsum(0)
+        size = 1 + int((variances < size * variances[-1]).sum())
+    vectors = vectors[:, : int(size)]
+    empty = vectors.new_zeros(len(anchor.image), vectors.shape[1])
+    basis = empty.index_copy(0, used, vectors * deviation[:, None])
+    stiff = eigenvalues[0] > FLOAT32_DYNAMIC_RANGE
+    return Subspace(
+        observations.lift(bridge_bands(spectra.mean, anchor.live)),
+        observations.lift(bridge_bands(basis, anchor.live)),
+        empty.index_copy(0, used, vectors / deviation[:, None]).T,
+        eigenvalues.detach(),
+        torch.float64 if stiff else anchor.image.dtype,
+    )
+
+
+def bridge_bands(values: Tensor, live: Tensor) -> Tensor:
+    """`values`, with each row that is not `live` interpolated between the nearest rows that are."""
+    if live.all() or not live.any():
+        return values
+    known, bands = live.nonzero()[:, 0], torch.arange(len(live), device=live.device)
+    after = known[torch.searchsorted(known, bands).clamp(max=len(known) - 1)]
+    before = known[(torch.searchsorted(known, bands, right=True) - 1).clamp(min=0)]
+    share = (bands - before).to(values) / (after - before).clamp(min=1)
+    return torch.lerp(values[before], values[after], share.reshape(-1, *[1] * (values.ndim - 1)))

@@ -1,0 +1,75 @@
+"""How a chain of operators splits into a spectral part R and a spatial part D, which commute."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor, nn
+
+from .base import Size
+from .blur import Blur
+from .decimation import Decimate, Subsample
+from .spatial import SpatialStep, size_after
+from .spectral import BandGain, SpectralResponse
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The layers of a sensor, in order, by kind. `foreign` layers are a user's own."""
+
+    layers: tuple[nn.Module, ...]
+
+    @staticmethod
+    def of(sensor: nn.Module) -> Chain:
+        return Chain(tuple(_flatten(sensor)))
+
+    @property
+    def spatial(self) -> list[SpatialStep]:
+        return [layer for layer in self.layers if isinstance(layer, Blur | Decimate | Subsample)]
+
+    @property
+    def foreign(self) -> bool:
+        # By exact type: a subclass may have a `forward` of its own.
+        return any(type(layer) not in (Blur, Decimate, Subsample, SpectralResponse, BandGain) for layer in self.layers)
+
+    @property
+    def ratio(self) -> int:
+        return math.prod(step.ratio for step in self.spatial if not isinstance(step, Blur))
+
+    @property
+    def in_bands(self) -> int | None:
+        """How many bands the chain expects, if it says."""
+        widths = (layer.matrix.shape[1] for layer in self.layers if isinstance(layer, SpectralResponse))
+        return None if self.foreign else next(widths, None)
+
+    def out_size(self, size: Size) -> Size:
+        return reduce(lambda so_far, step: size_after(step, so_far), self.spatial, size)
+
+    def spectral(self, bands: int, device: torch.device) -> tuple[Tensor | None, Tensor | None]:
+        """R and the offset of each band, in float64. None stands for the identity and for zero."""
+        response, offset = None, None
+        for layer in self.layers:
+            if isinstance(layer, Blur) and offset is not None:
+                offset = offset * layer.kernel.sum().to(offset)
+            if not isinstance(layer, SpectralResponse | BandGain):
+                continue
+            matrix = (layer.gain.diag() if isinstance(layer, BandGain) else layer.matrix).to(device, torch.float64)
+            if matrix.shape[1] != bands:
+                raise ValueError(f"{layer} takes {matrix.shape[1]} bands, but is given {bands}")
+            response, bands = matrix if response is None else matrix @ response, len(matrix)
+            offset = None if offset is None else matrix @ offset
+            if isinstance(layer, BandGain):
+                offset = layer.offset.to(matrix) + (0 if offset is None else offset)
+        return response, offset
+
+
+def _flatten(module: nn.Module) -> Iterator[nn.Module]:
+    if type(module) is nn.Sequential:
+        for child in module:
+            yield from _flatten(child)
+    elif type(module) is not nn.Identity:
+        yield module

@@ -1,0 +1,60 @@
+"""Operators that act on rows and columns apart, applied as two matrix products."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+# Matrices are cut into blocks that span about this many fine pixels, each with its zero columns dropped. The cost
+# then grows with the pixels and not faster, and a crop of the usual size still takes one product per axis.
+BLOCK_SPAN = 256
+
+
+class BandedMatrix:
+    """A matrix whose rows each touch few columns."""
+
+    def __init__(self, dense: Tensor) -> None:
+        self.blocks: list[tuple[Tensor | slice, Tensor]] = []
+        for block in dense.chunk(-(-max(dense.shape) // BLOCK_SPAN)):
+            used: Tensor | slice = slice(None)
+            if len(block) < len(dense) and len(columns := block.ne(0).any(0).nonzero()[:, 0]):
+                first, last = int(columns[0]), int(columns[-1])
+                used = slice(first, last + 1) if last - first < 2 * len(columns) else columns
+            self.blocks.append((used, block[:, used].contiguous()))
+
+    def down_rows(self, image: Tensor) -> Tensor:
+        """matrix @ image"""
+        if len(self.blocks) == 1:
+            return self.blocks[0][1].expand(len(image), -1, -1).bmm(image)
+        return torch.cat([block.expand(len(image), -1, -1).bmm(image[:, used]) for used, block in self.blocks], -2)
+
+    def along_columns(self, image: Tensor) -> Tensor:
+        """image @ matrix^T"""
+        if len(self.blocks) == 1:
+            return image @ self.blocks[0][1].T
+        return torch.cat([image[..., used] @ block.T for used, block in self.blocks], -1)
+
+
+class Separable:
+    """image -> rows @ image @ columns^T, on (channels, height, width) images of any floating dtype."""
+
+    def __init__(self, rows: Tensor, columns: Tensor) -> None:
+        self.rows, self.columns = rows, columns
+        self._banded: dict[torch.dtype, tuple[BandedMatrix, BandedMatrix]] = {}
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if image.dtype not in self._banded:
+            self._banded[image.dtype] = BandedMatrix(self.rows.to(image)), BandedMatrix(self.columns.to(image))
+        rows, columns = self._banded[image.dtype]
+        # The row products are the cheaper ones, so they get the larger of the two images.
+        if self.rows.shape[0] < self.rows.shape[1]:
+            return columns.along_columns(rows.down_rows(image))
+        return rows.down_rows(columns.along_columns(image))
+
+    def transposed(self) -> Separable:
+        return Separable(self.rows.T, self.columns.T)
+
+
+def stencil_matrix(indices: Tensor, weights: Tensor, length: int) -> Tensor:
+    """The matrix whose row i adds up `weights[i]` times the entries `indices[i]` of a vector of `length`."""
+    return weights.new_zeros(len(indices), length).scatter_add(1, indices, weights.expand(indices.shape))

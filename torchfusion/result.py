@@ -1,0 +1,125 @@
+"""What `fuse` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .context import numerics
+from .methods.base import Estimate
+from .randomness import choose_seed, make_generator
+from .tensors import whole_number
+
+STD_DRAWS = 32  # where `std` comes from exact draws, this many put its relative error at 12%
+
+
+class FusionResult:
+    """The fused image, and how sure the method is of it.
+
+    For a batch, every tensor has a leading batch axis, and `diagnostics` and estimated `sensors` are lists with one
+    entry per scene.
+
+    image: the posterior mean, (bands, height, width).
+    noise_variance: for each image, a variance per band; None for a method that models no noise.
+    sensors: the sensors that were used, given or estimated.
+    diagnostics: what the method says of its own run, by name.
+    observed: False at pixels that no sensor saw and in bands without data, where `image` is only the prior's guess.
+    """
+
+    def __init__(
+        self,
+        estimates: Sequence[Estimate],
+        observed: Sequence[Tensor],
+        sensors: Sequence[nn.Module] | Sequence[Sequence[nn.Module]],
+        dtype: torch.dtype,
+        seed: int,
+        batched: bool,
+    ) -> None:
+        self._estimates, self._dtype, self._seed, self._batched = estimates, dtype, seed, batched
+        self.image = self._gather([estimate.image for estimate in estimates])
+        self.observed = torch.stack(list(observed)) if batched else observed[0]
+        self.sensors: list[Any] = list(sensors)
+        variances = [estimate.noise_variance for estimate in estimates if estimate.noise_variance is not None]
+        self.noise_variance = [self._gather(each).detach() for each in zip(*variances, strict=True)] or None
+        diagnostics: list[Mapping[str, Any]] = [dict(estimate.diagnostics) for estimate in estimates]
+        self.diagnostics: Any = diagnostics if batched else diagnostics[0]
+
+    @cached_property
+    def std(self) -> Tensor | None:
+        """The posterior standard deviation of each value of `image`; None for a method with no posterior."""
+        with numerics(self.image.device):
+            deviations = [standard_deviation(estimate, self._seed) for estimate in self._estimates]
+        known = [deviation for deviation in deviations if deviation is not None]
+        return self._gather(known) if known else None
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The central credible interval (low, high) of each value, with its posterior taken as Gaussian."""
+        spread = NormalDist().inv_cdf(_upper_quantile(level))
+        if self.std is None:
+            raise ValueError(
+                'this result has no uncertainty; use "adaptive", "hmc" or "closed_form" with their defaults'
+            )
+        return self.image - spread * self.std, self.image + spread * self.std
+
+    def noise_interval(self, level: float = 0.9) -> list[tuple[Tensor, Tensor]]:
+        """For each image, the central credible interval (low, high) of each band's noise variance."""
+        upper = _upper_quantile(level)
+        if "noise_variance" not in self._estimates[0].diagnostics:
+            raise ValueError('only the samplers draw the noise variances; use method="hmc" or "paper"')
+        by_image = zip(*(estimate.diagnostics["noise_variance"] for estimate in self._estimates), strict=True)
+        intervals = []
+        for draws in by_image:
+            low, high = (
+                self._gather([each.flatten(0, 1).quantile(q, 0) for each in draws]) for q in (1 - upper, upper)
+            )
+            intervals.append((low, high))
+        return intervals
+
+    def sample(self, count: int = 1, seed: int | None = None) -> Tensor:
+        """`count` independent draws of the scene from its posterior, along a new first axis."""
+        draws = [estimate.draw for estimate in self._estimates if estimate.draw is not None]
+        if not draws:
+            raise ValueError('this result keeps no posterior to draw from; use method="adaptive" or "closed_form"')
+        generator = make_generator(self.image.device, choose_seed(seed))
+        with numerics(self.image.device):
+            samples = self.image.new_empty(whole_number(count, "count"), *self.image.shape)
+            for sample in samples:
+                torch.add(self.image, self._gather([draw(generator) for draw in draws]), out=sample)
+        return samples
+
+    def __repr__(self) -> str:
+        return f"FusionResult(image={tuple(self.image.shape)}, dtype={self.image.dtype})"
+
+    def _gather(self, parts: Sequence[Tensor]) -> Tensor:
+        return (torch.stack(list(parts)) if self._batched else parts[0]).to(self._dtype)
+
+
+class FusionInterrupted(KeyboardInterrupt):
+    """Ctrl-C during sampling. `result` holds what had been sampled by then."""
+
+    def __init__(self, result: FusionResult) -> None:
+        super().__init__("interrupted; the draws so far are in this exception's `result`")
+        self.result = result
+
+
+def standard_deviation(estimate: Estimate, seed: int) -> Tensor | None:
+    """The method's own or, if it only offers draws, their spread."""
+    if estimate.std is not None or estimate.draw is None:
+        return estimate.std
+    generator = make_generator(estimate.image.device, seed)
+    squares = torch.zeros_like(estimate.image)
+    for _ in range(STD_DRAWS):
+        deviation = estimate.draw(generator)
+        squares.addcmul_(deviation, deviation)
+    return squares.div_(STD_DRAWS).sqrt_()
+
+
+def _upper_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1 (0.9 for 90%), not {level!r}")
+    return (1 + level) / 2
