@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .base import Operator, Size, operand
+from .response_curves import Bands, bands_matrix, sensor_matrix, table_matrix
 
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
@@ -27,6 +29,23 @@ class SpectralResponse(Operator):
     def __init__(self, matrix: Any, learnable: bool = False) -> None:
         super().__init__()
         self._hold("matrix", matrix, 2, learnable)
+
+    @classmethod
+    def from_sensor(cls, name: str, wavelengths: Any, bands: Bands = None, learnable: bool = False) -> Self:
+        """A sensor such as "ikonos", "landsat8" or "rgb", from its nominal band edges. `bands=["pan"]` picks bands."""
+        return cls(torch.tensor(sensor_matrix(name, wavelengths, bands), dtype=torch.get_default_dtype()), learnable)
+
+    @classmethod
+    def from_bands(cls, centres: Any, fwhm: Any, wavelengths: Any, learnable: bool = False) -> Self:
+        """Gaussian bands with these centres and full widths at half maximum."""
+        return cls(torch.tensor(bands_matrix(centres, fwhm, wavelengths), dtype=torch.get_default_dtype()), learnable)
+
+    @classmethod
+    def from_csv(
+        cls, path: str | os.PathLike[str], wavelengths: Any, bands: Bands = None, learnable: bool = False
+    ) -> Self:
+        """Measured curves, from a table with columns band, wavelength and response, or with one column per band."""
+        return cls(torch.tensor(table_matrix(path, wavelengths, bands), dtype=torch.get_default_dtype()), learnable)
 
     def forward(self, image: Tensor) -> Tensor:
         return mix(self.matrix, operand(image, self.matrix.shape[1]))
