@@ -16,7 +16,7 @@ CHECK_EVERY_OFF_CPU = 8  # reading the residual stalls an accelerator
 def conjugate_gradients(
     operator: LinearMap, rhs: Tensor, preconditioner: LinearMap, tolerance: float, iterations: int
 ) -> tuple[Tensor, bool]:
-    """x with operator(x) = rhs, and whether the residual's preconditioned norm fell by `tolerance` within `iterations`."""
+    """x with operator(x) = rhs, and whether the residual's preconditioned norm fell by `tolerance` in time."""
     solution, residual = torch.zeros_like(rhs), rhs.clone()
     direction = preconditioner(residual)
     size = inner(residual, direction)

@@ -14,8 +14,10 @@ from .priors import Field
 from .waves import Waves, laplacian
 
 # The shape is chosen on a grid, so that it stays put under small changes of the images and gradients are exact.
-OFFSETS = [2.0**exponent for exponent in range(-12, 3)]
-POWERS = [0.125 * step for step in range(4, 21)]
+# The components that the sharp image cannot see reach further than it shows, and fall off less steeply: unbounded,
+# the fit lost up to 0.7 dB on five public scenes. So the correlation length spans at least two coarse pixels.
+CORRELATION_LENGTHS = [2, 4, 8, 16]  # in the anchor's pixels
+POWERS = [0.125 * step for step in range(2, 13)]
 FREQUENCY_BINS = 40
 SCORING_ROUNDS = 4
 LEAST_VARIANCE = 1e-2  # of the noise's, on the anchor's grid: what a component keeps if the data show no sign of it
@@ -24,7 +26,8 @@ LEAST_VARIANCE = 1e-2  # of the noise's, on the anchor's grid: what a component 
 def fit_field(observations: Observations, model: SpectralModel) -> Field:
     anchor, sharpest = observations.anchor, min(observations, key=lambda item: (item.ratio, len(item.image)))
     variance = next(v for item, v in zip(observations, model.noise_variance, strict=True) if item is sharpest)
-    shape = Field(variance.new_ones(1, 1), *_fit_shape(sharpest, variance, observations.periodic))
+    offsets = [(length * anchor.ratio) ** -2.0 for length in CORRELATION_LENGTHS]
+    shape = Field(variance.new_ones(1, 1), *_fit_shape(sharpest, variance, observations.periodic, offsets))
     coefficients = model.subspace.project(anchor)
     waves = _waves(anchor, observations.periodic)
     amplitudes = waves.analyse(coefficients).flatten(1)[:, 1:].double() / _valid_share(anchor).sqrt()
@@ -41,14 +44,14 @@ def _valid_share(observation: Observation) -> Tensor:
 
 
 @torch.no_grad()
-def _fit_shape(observation: Observation, variance: Tensor, periodic: bool) -> tuple[float, float]:
+def _fit_shape(observation: Observation, variance: Tensor, periodic: bool, offsets: list[float]) -> tuple[float, float]:
     """The offset and power under which the image's periodogram, in bins of the Laplacian, is likeliest."""
     waves = _waves(observation, periodic)
     centred = observation.image - observation.image.mean((1, 2), keepdim=True)
     scale = (observation.live * variance.rsqrt()).to(centred)[:, None, None]
     power = waves.analyse(centred * scale).square().mean(0).flatten()[1:].double() / _valid_share(observation)
     if len(power) < FREQUENCY_BINS:
-        return OFFSETS[len(OFFSETS) // 2], 1.0
+        return offsets[0], 1.0
     # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
     level = laplacian(*waves.frequencies()).flatten()[1:] / observation.ratio**2
     position = (level / level.min()).log()
@@ -56,8 +59,7 @@ def _fit_shape(observation: Observation, variance: Tensor, periodic: bool) -> tu
     count = torch.bincount(bins)
     level, power = (torch.bincount(bins, values)[count > 0] / count[count > 0] for values in (level, power))
     count = count[count > 0]
-    offsets, powers = (level.new_tensor(values) for values in (OFFSETS, POWERS))
-    spectrum = (-powers[:, None] * (offsets[:, None, None] + level).log()).exp()  # (offsets, powers, bins)
+    spectrum = (level.new_tensor(offsets)[:, None, None] + level) ** -level.new_tensor(POWERS)[:, None]
     gain = ((count * power / spectrum).sum(-1, keepdim=True) / count.sum()).clamp(min=1e-30)
     for _ in range(2 * SCORING_ROUNDS):
         expected = gain * spectrum + 1
@@ -65,7 +67,7 @@ def _fit_shape(observation: Observation, variance: Tensor, periodic: bool) -> tu
         gain = gain * (weight * power / expected).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
     expected = gain * spectrum + 1
     best = int((count * (expected.log() + power / expected)).sum(-1).argmin())
-    return OFFSETS[best // len(POWERS)], POWERS[best % len(POWERS)]
+    return offsets[best // len(POWERS)], POWERS[best % len(POWERS)]
 
 
 def _seen_spectrum(field: Field, observation: Observation, waves: Waves) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues from the largest down, and their vectors. Unlike torch's, its gradient is finite where two are equal."""
+    """Eigenvalues from the largest down, and their vectors. The gradient is finite even where two are equal."""
     values, vectors = torch.linalg.eigh(matrix.detach())
     values, vectors = values.flip(-1), vectors.flip(-1)
     if not matrix.requires_grad:

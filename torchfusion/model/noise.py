@@ -81,7 +81,7 @@ def _unexplained_variance(observation: Observation) -> Tensor:
 
 
 def _refine(spectra: Spectra, variance: Tensor) -> Tensor:
-    """The variance that the signal's components leave in each band, corrected for the noise that they take with them."""
+    """The variance that the signal's components leave in each band, corrected for the noise that they take along."""
     eigenvalues, vectors = spectra.principal_components(variance)
     rank = max(min(spectra.count_above_noise(eigenvalues), len(variance) - 1, int(spectra.count) // 2), 0)
     left = vectors[:, rank:].square()

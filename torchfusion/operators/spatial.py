@@ -77,7 +77,7 @@ class Stencil:
 
 
 class Spatial:
-    """D, from (channels, *size) to (channels, *out_size). It is scaled to keep constants; `gain` is the factor left out.
+    """D, from (channels, *size) to (channels, *out_size). It keeps constants; `gain` is the factor left out.
 
     `stencils` are its stages, and `sizes` the grids before, between and after them. `steps` are the modules that they
     came from, which take over where two matrices cannot: for a kernel that is not separable, or is being learnt.
