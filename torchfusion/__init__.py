@@ -1,6 +1,7 @@
 """Training-free Bayesian fusion of hyperspectral, multispectral and panchromatic images."""
 
 from . import datasets, metrics
+from .comparison import compare
 from .fusion import Fusion, fuse
 from .inference.diagnostics import ConvergenceWarning
 from .io import Raster, read_image, write_image
@@ -21,6 +22,7 @@ __all__ = [
     "SpectralResponse",
     "Subsample",
     "__version__",
+    "compare",
     "datasets",
     "fuse",
     "metrics",

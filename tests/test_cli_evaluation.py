@@ -1,0 +1,109 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import rasterio
+from scipy import ndimage
+
+from torchfusion.cli import main
+from torchfusion.io import read_image
+
+GRID = rasterio.Affine(10, 0, 500_000, 0, -10, 4_000_000)
+
+
+@pytest.fixture
+def cube(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    values = np.random.default_rng(0).uniform(1, 2, (16, 25, 25)).astype("f4")
+    with rasterio.open("scene.tif", "w", "GTiff", 25, 25, 16, "EPSG:32616", GRID, "float32") as file:
+        file.write(values)
+    return values[:, :24, :24]
+
+
+def simulate(options):
+    assert main(f"simulate scene.tif -o out --snr inf {options}".split()) == 0
+    return [read_image(f"out/{name}.tif").data.numpy() for name in ("coarse", "sharp", "reference")]
+
+
+def score(options, capsys):
+    capsys.readouterr()
+    assert main(f"score {options} --coarse out/coarse.tif --band-axis 0 --format csv".split()) == 0
+    return next(csv.DictReader(capsys.readouterr().out.splitlines()))
+
+
+def test_simulate_follows_the_sensor_options(cube):
+    options = "--ratio 3 --blur-sigma 1 --padding replicate --offset 1 --sensor rgb --bands red --wavelengths 410:710"
+    coarse, sharp, reference = simulate(options)
+    blurred = ndimage.gaussian_filter(cube, (0, 1, 1), mode="nearest", truncate=3)
+    np.testing.assert_allclose(coarse, blurred[:, 1::3, 1::3], rtol=1e-5)
+    np.testing.assert_allclose(sharp[0], cube[10:15].mean(0), rtol=1e-5)  # 610 to 690 nm
+    np.testing.assert_array_equal(reference, cube)
+    assert read_image("out/coarse.tif").wavelengths[[0, 1, -1]].tolist() == [410, 430, 710]
+
+
+def test_simulate_reads_kernels_curves_and_wavelengths_from_files(cube, tmp_path):
+    (tmp_path / "kernel.txt").write_text("# not normalised\n0, 1, 0\n0, 2, 1\n0, 0, 0\n")
+    (tmp_path / "curves.csv").write_text("band,wavelength,response\na,400,1\na,440,1\n")
+    np.savetxt("microns.txt", np.linspace(0.41, 0.71, 16))
+    coarse, sharp, _ = simulate("--blur-kernel kernel.txt --response curves.csv --wavelengths microns.txt")
+    kernel = np.array([[[0, 1, 0], [0, 2, 1], [0, 0, 0]]]) / 4
+    np.testing.assert_allclose(coarse, ndimage.convolve(cube, kernel, mode="wrap")[:, ::4, ::4], rtol=1e-5)
+    np.testing.assert_allclose(sharp[0], cube[:2].mean(0), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "centre"),
+    [("", 0.5), ("--block-mean", 2), ("--mtf-gain 0.3 --offset 2", 2.5), ("--blur-kernel k.npy", 1)],
+)
+def test_simulate_places_the_coarse_pixels(cube, options, centre):
+    np.save("k.npy", np.ones((2, 2)))
+    simulate(options)
+    with rasterio.open("out/coarse.tif") as coarse, rasterio.open("out/sharp.tif") as sharp:
+        assert (sharp.transform, coarse.res, coarse.crs.to_epsg()) == (GRID, (40, 40), 32616)
+        assert coarse.xy(0, 0) == (500_000 + 10 * centre, 4_000_000 - 10 * centre)
+
+
+def test_score_with_and_without_a_reference(cube, capsys):
+    coarse, _, _ = simulate("--block-mean --ratio 2 --protocol paper_pan")
+    np.save("bright.npy", 1.1 * cube)
+    np.save("blocks.npy", np.kron(coarse, np.ones((1, 2, 2))))
+    np.save("pan.npy", np.kron(coarse[:1], np.ones((1, 2, 2))))
+    row = score("bright.npy out/reference.tif", capsys)
+    assert (float(row["RSNR (dB)"]), float(row["ERGAS (ratio 2)"])) == pytest.approx((20, 5), rel=0.03)
+    row = score("blocks.npy --sharp pan.npy", capsys)
+    assert [float(row[key]) for key in ("D_lambda", "D_s", "QNR")] == pytest.approx([0, 0, 1], abs=1e-6)
+
+
+def test_compare_keeps_the_rest_when_a_scene_fails(cube, tmp_path, capsys):
+    (tmp_path / "broken.tif").write_bytes(b"II*")
+    command = "compare . --protocol gaussian8 --methods bicubic -o out --figures 0"
+    assert main(command.split()) == 1
+    assert "bicubic failed on broken" in capsys.readouterr().out
+    settings = json.loads((tmp_path / "out" / "settings.json").read_text())
+    assert settings["protocol"] == {"name": "gaussian8", "ratio": 8} and list(settings["scenes"]) == ["scene"]
+    (tmp_path / "broken.tif").unlink()
+    assert main(command.split()) == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("simulate scene.tif -o out --sensor ikonos", "add --wavelengths"),
+        ("simulate scene.tif -o out --wavelengths 400,500", "16 bands"),
+        ("simulate scene.tif -o out --bands pan", "add --sensor"),
+        ("simulate scene.tif -o out --band-centres 500", "--band-fwhm"),
+        ("simulate scene.tif -o out --blur-kernel scene.tif", "--blur-kernel"),
+        ("simulate scene.tif -o out --block-mean --offset 1", "--offset"),
+        ("simulate scene.tif -o out --snr 1,2,3", "--snr"),
+        ("simulate scene.tif -o out --ratio 0", "--ratio"),
+        ("simulate out/sharp.tif -o out", "overwrite the input"),
+        ("score scene.tif", "give a reference"),
+        ("score scene.tif scene.tif --ratio 0.25", "not 0.25"),
+        ("compare scene.tif --methods magic", "bicubic"),
+    ],
+)
+def test_refusals_are_one_line(cube, capsys, command, message):
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

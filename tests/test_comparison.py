@@ -1,0 +1,203 @@
+import csv
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+from scipy import ndimage
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchfusion import Decimate, SpectralResponse, compare, fuse
+from torchfusion.comparison import PROTOCOLS, Protocol
+
+CLEAN = Protocol([Decimate(2), SpectralResponse(torch.full((1, 4), 0.25))], math.inf, ratio=2)
+
+
+def cube(*shape, seed=0):
+    return 0.5 + torch.rand(shape or (4, 16, 16), generator=torch.Generator().manual_seed(seed))
+
+
+def flat(level):
+    return torch.full((4, 16, 16), float(level))
+
+
+def nearest(coarse, sharp):
+    return nn.functional.interpolate(coarse, sharp.shape[-2:])
+
+
+def brighter(coarse, sharp):
+    return 1.1 * nearest(coarse, sharp)
+
+
+def scene_names(scenes):
+    comparison = compare(scenes, CLEAN, nearest)
+    assert not comparison.failures
+    return [outcome.scene for outcome in comparison.outcomes]
+
+
+def test_the_papers_protocol_against_scipy():
+    scene = cube(60, 66, 67).double()
+    seen = PROTOCOLS["paper"].observe(scene, seed=1)
+    assert torch.equal(seen.reference, scene[:, :64, :64])
+    clean = ndimage.uniform_filter(seen.reference.numpy(), (1, 5, 5), mode="wrap")[:, ::4, ::4]
+    snr = 10 * np.log10((clean**2).sum((1, 2)) / ((seen.images[0].numpy() - clean) ** 2).sum((1, 2)))
+    assert (snr[:10].mean(), snr[10:].mean()) == pytest.approx((35, 30), abs=0.4)
+
+
+@pytest.mark.parametrize("ratio", [4, 8, 32])
+def test_gaussian_protocols_blur_by_one_coarse_pixel(ratio):
+    seen = PROTOCOLS[f"gaussian{ratio}"].observe(cube(2, 70, 33))
+    assert seen.images[0].shape == (2, 70 // ratio, 32 // ratio)
+    kernel = seen.sensors[0][0].kernel
+    middle = len(kernel) // 2
+    assert kernel[middle, middle + ratio // 2] / kernel[middle, middle] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("bands", "span", "sharp_bands"),
+    [(200, (400, 2500), 7), (93, (430, 860), 4), (31, (400, 700), 3), (8, (420, 950), 1), (50, (1000, 2500), 4)],
+)
+def test_the_sharp_sensor_suits_the_scene(bands, span, sharp_bands):
+    for wavelengths in (np.linspace(*span, bands), None):
+        matrix = PROTOCOLS["gaussian4"].observe(cube(bands, 4, 4), wavelengths).sensors[1].matrix
+        torch.testing.assert_close(matrix.sum(1), torch.ones(sharp_bands))
+
+
+def test_scores_and_means_worked_by_hand():
+    comparison = compare({"one": flat(1), "three": flat(3)}, CLEAN, [brighter])
+    assert [outcome.scores["dd"] for outcome in comparison.outcomes] == pytest.approx([0.1, 0.3], rel=1e-5)
+    means = comparison.means["brighter"]
+    assert (means["dd"], means["rsnr"], means["ergas"]) == pytest.approx((0.2, 20, 5), rel=1e-5)
+    assert means["seconds"] > 0 and "mean of 2" in str(comparison)
+
+
+def test_every_method_sees_the_same_seeded_observations():
+    seen = []
+
+    def vandal(coarse, sharp):
+        seen.append(coarse.clone())
+        return nearest(coarse.zero_(), sharp) + torch.rand(4, 16, 16)
+
+    state = torch.get_rng_state()
+    runs = [compare(cube(), replace(CLEAN, snr=20), [vandal, vandal], seed=seed) for seed in (5, 5, 6)]
+    assert [torch.equal(seen[0], other) for other in seen] == [True] * 4 + [False] * 2
+    assert len({outcome.scores["rsnr"] for run in runs[:2] for outcome in run.outcomes}) == 1
+    assert list(runs[0].means) == ["vandal", "vandal (2)"]
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_our_methods_run_as_fuse_does():
+    seen = CLEAN.observe(cube())
+    error = (fuse(seen.images, seen.sensors, method="bicubic").image - seen.reference).abs().mean()
+    assert compare(cube(), CLEAN, "bicubic").means["bicubic"]["dd"] == pytest.approx(float(error))
+
+
+def test_a_module_is_evaluated_and_left_as_it_was():
+    class Network(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.norm = nn.BatchNorm2d(4, eps=1e-12).double()
+
+        def forward(self, coarse, sharp):
+            return brighter(self.norm(coarse), sharp)
+
+    network = Network()
+    assert compare(flat(1), CLEAN, network).means["Network"]["rsnr"] == pytest.approx(20)
+    assert network.training and network.norm.training and network.norm.num_batches_tracked == 0
+
+
+def test_failures_are_kept_apart_and_means_stay_comparable():
+    def fragile(coarse, sharp):
+        return brighter(coarse, sharp) * (math.nan if coarse.max() > 2 else 1)
+
+    methods = {
+        "sturdy": brighter,
+        "fragile": fragile,
+        "small": lambda coarse, sharp: coarse,
+        "raises": lambda *_: 1 / 0,
+    }
+    comparison = compare({"easy": flat(1), "hard": flat(3), "tiny": cube(4, 1, 1)}, CLEAN, methods)
+    errors = {(failure.scene, failure.method): failure.error for failure in comparison.failures}
+    assert len(errors) == 9 and "2 pixels a side" in errors["tiny", "sturdy"]
+    assert "NaN" in errors["hard", "fragile"] and "shape" in errors["easy", "small"]
+    assert {name: means["dd"] for name, means in comparison.means.items()} == pytest.approx(
+        {"sturdy": 0.1, "fragile": 0.1}, rel=1e-5
+    )
+    assert "raises failed on easy: ZeroDivisionError" in str(comparison) and "1 of 3 scenes" in str(comparison)
+
+
+def test_scenes_in_memory():
+    batch = cube(2, 4, 16, 16)
+    samples = TensorDataset(batch[..., ::2, ::2], batch, torch.arange(2))
+    expected = compare(list(batch), CLEAN, nearest).means["nearest"]["rsnr"]
+    pairs = [(scene, torch.arange(4) + 500.0) for scene in batch]
+    dicts = [{"truth": scene, "label": 1} for scene in batch]
+    for scenes in (batch, batch.numpy(), samples, DataLoader(samples, 2), pairs, dicts, iter(batch)):
+        assert compare(scenes, CLEAN, nearest).means["nearest"]["rsnr"] == expected
+    assert scene_names(pairs[0]) == ["scene 1"]
+
+
+def test_scenes_in_folders(tmp_path):
+    for name in ("cube10", "cube2"):
+        tifffile.imwrite(tmp_path / f"{name}.tif", cube().numpy(), photometric="minisblack", planarconfig="separate")
+    (bands := tmp_path / "more" / "cube2").mkdir(parents=True)
+    for number, band in enumerate((cube() * 100).byte().numpy()):
+        Image.fromarray(band).save(bands / f"b{number}.png")
+    (tmp_path / "notes.txt").write_text("not a scene")
+    compare(tmp_path, CLEAN, nearest, output=tmp_path / "results", figures=0)
+    assert scene_names(tmp_path) == ["cube2", "cube10", "cube2 (2)"]
+    assert scene_names([bands, str(tmp_path / "cube10.tif")]) == ["cube2", "cube10"]
+    (tmp_path / "broken.npy").write_bytes(b"broken")
+    assert [failure.scene for failure in compare(tmp_path, CLEAN, nearest).failures] == ["broken"]
+
+
+def test_the_output_folder(tmp_path):
+    methods = {"=net $\\x$": brighter, "../up": nearest}
+    compare({"a/b": flat(1), "c": flat(3)}, CLEAN, methods, seed=7, output=tmp_path, figures=1)
+    files = ["figure_1_a_b.png", "results.csv", "results.md", "results.tex", "settings.json", "tensorboard"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == files
+    rows = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
+    assert (rows[0]["Method"], float(rows[0]["RSNR (dB)"])) == ("'=net $\\x$", pytest.approx(20))
+
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    assert (settings["format_version"], settings["versions"]["torch"]) == (1, torch.__version__)
+    assert [scene["seed"] for scene in settings["scenes"].values()] == [7, 8]
+    (degradation,) = settings["degradations"]
+    assert degradation["snr"] == ["inf", "inf"] and degradation["sensors"][1]["weights"] == {"matrix": [[0.25] * 4]}
+
+    first, second = (EventAccumulator(str(run)).Reload() for run in sorted((tmp_path / "tensorboard").iterdir()))
+    assert first.Tags() == second.Tags() and first.Tags()["images"] == ["scenes/preview"]
+    assert {event.step: event.value for event in first.Scalars("scenes/dd")} == pytest.approx({1: 0.1, 2: 0.3}, 1e-5)
+    assert first.Scalars("mean/dd")[0].value == pytest.approx(0.2, 1e-5)
+
+
+def test_an_interrupted_run_keeps_what_was_finished(tmp_path):
+    def interrupted(*images):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        compare(cube(), CLEAN, [nearest, interrupted], output=tmp_path)
+    assert "nearest" in (tmp_path / "results.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((cube(), "gaussian5", nearest), "gaussian4"),
+        ((cube(), CLEAN, ["bicubik"]), "bicubic"),
+        ((cube(), CLEAN, []), "methods is empty"),
+        (([], CLEAN, nearest), "scenes is empty"),
+        (("nowhere.tif", CLEAN, nearest), "does not exist"),
+        ((3, CLEAN, nearest), "scenes is a int"),
+    ],
+)
+def test_refusals_come_before_any_work(tmp_path, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        compare(*arguments, output=tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,39 @@
+import csv
+import io
+import re
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchfusion.comparison import Table
+
+names = st.text(st.sampled_from(list("ab =+-@\t\r\n\x1b\"',|\\`*_{}[]<>()#~$&^%!:")), max_size=12)
+
+
+def test_each_format_worked_by_hand():
+    table = Table(["Name", "dB"], [["a_b", 26.954], ["c", None], ["d", 12345.6]], ["50% done"])
+    assert str(table).splitlines() == ["Name     dB", "-" * 11, "a_b   26.95", "c         -", "d     12346", "50% done"]
+    assert table.csv() == '"Name","dB"\n"a_b",26.954\n"c",""\n"d",12345.6\n'
+    assert table.markdown().splitlines()[:3] == ["| Name |    dB |", "|------|------:|", r"| a\_b | 26.95 |"]
+    lines = table.latex().splitlines()
+    assert [lines[0], lines[4], lines[-1]] == [r"\begin{tabular}{lr}", r"a\_b & 26.95 \\", r"\par 50\% done"]
+
+
+@settings(max_examples=200)
+@given(names)
+def test_names_stay_text(name):
+    table = Table([name, "dB"], [[name, -1.0]])
+    plain = re.sub("[\t\r\n\x1b]", " ", name)
+
+    assert len(str(table).splitlines()) == 3 and "\x1b" not in str(table)
+
+    for cell, _ in (rows := list(csv.reader(io.StringIO(table.csv())))):
+        assert cell in (plain, "'" + plain) and not cell.lstrip().startswith(tuple("=+-@"))
+    assert float(rows[1][1]) == -1
+
+    cell = table.markdown().splitlines()[2].removeprefix("|").removesuffix("| -1.000 |")
+    assert re.sub(r"\\(.)", r"\1", cell).strip() == plain.strip()
+    assert not set(re.sub(r"\\.", "", cell)) & set("\\`*_[]<>|~$&")
+
+    cell = table.latex().splitlines()[4].removesuffix(r"& -1.000 \\")
+    assert not set(re.sub(r"\\text[a-z]+\{\}|\\[#$%&_{}]|\{[\[\]*]?\}", "", cell)) & set("\\#$%&_{}~^<>|[*")

@@ -1,0 +1,156 @@
+"""Options that several commands share: how files are read, and what the sensors are."""
+
+from __future__ import annotations
+
+import re
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from ..io import Raster, read_image
+from ..io.text import read_text
+from ..io.wavelengths import nanometres_per_unit
+from ..operators import Blur, Decimate, SpectralResponse, Subsample
+from ..operators.blur import PADDINGS
+from ..operators.sensor_catalogue import SENSORS
+
+
+def add_reading_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("reading files")
+    group.add_argument("--variable", metavar="NAME", help="the array to take from a .mat or .npz file")
+    group.add_argument("--band-axis", type=int, metavar="N", help="where a plain array has its bands: 0 first, 2 last")
+    group.add_argument("--nodata", type=float, metavar="VALUE", help="a stored value that means no measurement")
+
+
+def reading_settings(arguments: Namespace) -> dict[str, Any]:
+    """Keywords for `read_image` and `open_image`."""
+    return {"variable": arguments.variable, "band_axis": arguments.band_axis, "nodata": arguments.nodata}
+
+
+def read(path: str | Path, arguments: Namespace) -> Raster:
+    return read_image(path, **reading_settings(arguments))
+
+
+def add_sensor_options(parser: ArgumentParser) -> None:
+    coarse = parser.add_argument_group("the coarse image's sensor")
+    coarse.add_argument("--ratio", type=int, metavar="N", help="the size of a coarse pixel, in sharp pixels")
+    blur = coarse.add_mutually_exclusive_group()
+    blur.add_argument("--blur-sigma", type=float, metavar="PIXELS", help="a Gaussian blur, in sharp pixels")
+    blur.add_argument("--mtf-gain", type=float, metavar="GAIN", help="a Gaussian blur with this MTF gain at Nyquist")
+    blur.add_argument("--blur-kernel", type=Path, metavar="FILE", help="a kernel, as .npy or as rows of numbers")
+    blur.add_argument("--block-mean", action="store_true", help="each coarse pixel is the mean of its block")
+    coarse.add_argument("--padding", choices=PADDINGS, help="how the blur continues the image past its border")
+    coarse.add_argument("--offset", type=int, metavar="N", help="the sharp row and column of the first coarse pixel")
+
+    sharp = parser.add_argument_group("the sharp image's sensor")
+    response = sharp.add_mutually_exclusive_group()
+    response.add_argument("--sensor", metavar="NAME", help=f"nominal bands of {', '.join(SENSORS)}")
+    response.add_argument("--response", type=Path, metavar="CSV", help="measured response curves")
+    response.add_argument("--band-centres", type=numbers, metavar="NM,NM,...", help="Gaussian bands, with --band-fwhm")
+    sharp.add_argument("--band-fwhm", type=numbers, metavar="NM[,...]", help="their full widths at half maximum")
+    sharp.add_argument(
+        "--bands", metavar="NAME,...", help="which bands of --sensor or --response, such as pan or 2,3,4"
+    )
+    sharp.add_argument(
+        "--wavelengths",
+        metavar="FILE|FIRST:LAST|NM,...",
+        help="the scene's band centres, in place of its file's: a text file, an even range such as 400:700, or a list",
+    )
+
+
+def spatial_sensor(
+    arguments: Namespace, ratio: int, default: Blur | None = None, offset: int | tuple[int, int] = 0
+) -> nn.Module | None:
+    """The coarse sensor that the options describe, or None. `default` and `offset` serve where they are silent."""
+    if arguments.block_mean:
+        if arguments.padding or arguments.offset is not None:
+            raise ValueError("--block-mean has no border and no offset; leave out --padding and --offset")
+        return Decimate(ratio)
+    if (blur := _blur(arguments, ratio) or default) is None:
+        if arguments.padding or arguments.offset is not None:
+            raise ValueError("--padding and --offset describe a blur; add --blur-sigma, --mtf-gain or --blur-kernel")
+        return None
+    return nn.Sequential(
+        Blur(blur.kernel, arguments.padding or (default or blur).padding),
+        Subsample(ratio, offset if arguments.offset is None else arguments.offset),
+    )
+
+
+def names_a_response(arguments: Namespace) -> bool:
+    """Whether the options describe the sharp sensor. Options that would have no effect are refused."""
+    if (arguments.band_centres is None) != (arguments.band_fwhm is None):
+        raise ValueError("--band-centres and --band-fwhm go together; give both")
+    if arguments.bands and not (arguments.sensor or arguments.response):
+        raise ValueError("--bands picks among the bands of a sensor; add --sensor or --response")
+    return bool(arguments.sensor or arguments.response or arguments.band_centres)
+
+
+def spectral_sensor(arguments: Namespace, wavelengths: Any) -> SpectralResponse | None:
+    """The sharp sensor that the options describe, or None."""
+    return named_response(arguments, wavelengths) if names_a_response(arguments) else None
+
+
+def named_response(arguments: Namespace, wavelengths: Any) -> SpectralResponse:
+    """As `spectral_sensor`, once `names_a_response` holds."""
+    if wavelengths is None:
+        raise ValueError("a spectral response needs the scene's wavelengths, and its file has none; add --wavelengths")
+    bands = arguments.bands.split(",") if arguments.bands else None
+    if arguments.sensor:
+        return SpectralResponse.from_sensor(arguments.sensor, wavelengths, bands)
+    if arguments.response:
+        return SpectralResponse.from_csv(arguments.response, wavelengths, bands)
+    return SpectralResponse.from_bands(arguments.band_centres, arguments.band_fwhm, wavelengths)
+
+
+def scene_wavelengths(arguments: Namespace, bands: int, stored: np.ndarray | None) -> np.ndarray | None:
+    """The wavelengths in nm that --wavelengths gives, or else those `stored` in the file."""
+    if (given := arguments.wavelengths) is None:
+        return stored
+    if re.fullmatch(r"\d+(\.\d*)?:\d+(\.\d*)?", given):
+        first, last = map(float, given.split(":"))
+        values = np.linspace(first, last, bands)
+    elif re.fullmatch(r"[\d., ]+", given):
+        values = np.array(numbers(given))
+    else:
+        values = _number_file(Path(given), "--wavelengths").ravel()
+    if len(values) != bands or not (values > 0).all():
+        raise ValueError(f"--wavelengths gives {len(values)} values; give a positive one for each of the {bands} bands")
+    return values * nanometres_per_unit(values)
+
+
+def option_files(arguments: Namespace) -> list[Path]:
+    """The files that the sensor options read, for `check_outputs`."""
+    given = (arguments.blur_kernel, arguments.response, arguments.wavelengths)
+    return [Path(path) for path in given if path and str(path).strip("0123456789.,: ")]
+
+
+def numbers(text: str) -> list[float]:
+    """Numbers that commas, semicolons or spaces set apart."""
+    return [float(word) for word in re.split(r"[\s,;]+", text.strip(" \t,;"))]
+
+
+def _blur(arguments: Namespace, ratio: int) -> Blur | None:
+    if arguments.blur_sigma is not None:
+        return Blur.gaussian(arguments.blur_sigma)
+    if arguments.mtf_gain is not None:
+        return Blur.from_mtf(arguments.mtf_gain, ratio)
+    if arguments.blur_kernel is None:
+        return None
+    kernel = _number_file(arguments.blur_kernel, "--blur-kernel")
+    if kernel.ndim != 2 or not kernel.sum() > 0:
+        raise ValueError(f"--blur-kernel {arguments.blur_kernel} must hold rows and columns with a positive sum")
+    return Blur((kernel / kernel.sum()).astype(np.float32))
+
+
+def _number_file(path: Path, option: str) -> np.ndarray:
+    path = path.expanduser()
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.load(path, mmap_mode="r", allow_pickle=False).astype(float)
+        lines = (line.partition("#")[0] for line in read_text(path).splitlines())
+        return np.array([numbers(line) for line in lines if line.strip()])
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{option} {path} must be a .npy array, or equal rows of plain numbers ({error})") from error

@@ -1,0 +1,139 @@
+"""How a reference scene is degraded into observations, and the usual ways of doing so by name."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..operators import Blur, SpectralResponse, Subsample
+from ..simulation import simulate
+from ..tensors import as_float, as_image, whole_number
+
+SensorFactory = Callable[[int, Tensor | None], nn.Module]
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+PANSHARPENING_BANDS = 12  # a scene with no more bands than this is multispectral, and its sharp image panchromatic
+# {sensor: bands}. The first whose bands all overlap the scene's wavelengths is used.
+USUAL_SENSORS = {"landsat7": (1, 2, 3, 4, 5, 7, 8), "ikonos": None, "rgb": None}
+# With no such sensor, {up to this many bands: sharp bands}: the counts of a camera, of IKONOS and of Landsat.
+USUAL_BAND_COUNTS = {PANSHARPENING_BANDS: 1, 40: 3, 128: 4, math.inf: 7}
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What a protocol made of one scene. `reference` is the scene as cropped; `snr` is in dB."""
+
+    reference: Tensor
+    wavelengths: Tensor | None
+    images: list[Tensor]
+    sensors: list[nn.Module]
+    snr: list[Any]
+    seed: int
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """A degradation: one sensor and one SNR per observed image.
+
+    A sensor is a module, or a function `(bands, wavelengths) -> module` where it depends on the scene. `snr` is as in
+    `simulate`; an entry may also be a function of the scene's band count. `ratio` is that of the coarsest sensor:
+    ERGAS needs it, and scenes lose their last rows and columns to become a multiple of it.
+    """
+
+    sensors: Sequence[nn.Module | SensorFactory]
+    snr: float | Sequence[Any]
+    ratio: int
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ratio", whole_number(self.ratio, "ratio"))
+        if len(self._levels) != len(self.sensors):
+            raise ValueError(
+                f"snr has {len(self._levels)} entries for {len(self.sensors)} sensors; give one per sensor"
+            )
+
+    def observe(self, scene: Any, wavelengths: Any = None, seed: int = 0) -> Observations:
+        """Crop and degrade one (bands, height, width) scene."""
+        reference = self._crop(as_image(scene, "the scene").detach())
+        bands = len(reference)
+        if wavelengths is not None:
+            wavelengths = as_float(wavelengths, "wavelengths").cpu()
+            if wavelengths.shape != (bands,):
+                raise ValueError(
+                    f"the scene has {bands} bands but {wavelengths.numel()} wavelengths; give one per band"
+                )
+        sensors = [sensor if isinstance(sensor, nn.Module) else sensor(bands, wavelengths) for sensor in self.sensors]
+        snr = [level(bands) if callable(level) else level for level in self._levels]
+        with torch.no_grad():
+            return Observations(reference, wavelengths, simulate(reference, sensors, snr, seed), sensors, snr, seed)
+
+    @property
+    def _levels(self) -> list[Any]:
+        return [self.snr] * len(self.sensors) if isinstance(self.snr, int | float) else list(self.snr)
+
+    def _crop(self, scene: Tensor) -> Tensor:
+        if scene.ndim != 3 or min(scene.shape[1:]) < self.ratio:
+            raise ValueError(
+                f"the scene has shape {tuple(scene.shape)}; give (bands, height, width), "
+                f"with at least {self.ratio} pixels a side for a ratio of {self.ratio}"
+            )
+        height, width = (side - side % self.ratio for side in scene.shape[1:])
+        return scene[:, :height, :width]
+
+
+def usual_response(bands: int, wavelengths: Tensor | None) -> SpectralResponse:
+    """The sharp sensor that papers pair with such a scene; failing that, means over equal runs of adjacent bands."""
+    if wavelengths is not None and bands > PANSHARPENING_BANDS:
+        for name, chosen in USUAL_SENSORS.items():
+            with contextlib.suppress(ValueError):
+                return SpectralResponse.from_sensor(name, wavelengths, bands=chosen)
+    return band_means(bands, next(count for most, count in USUAL_BAND_COUNTS.items() if bands <= most))
+
+
+def panchromatic(bands: int, wavelengths: Tensor | None = None) -> SpectralResponse:
+    """The mean of all bands."""
+    return band_means(bands, 1)
+
+
+def band_means(bands: int, count: int) -> SpectralResponse:
+    return SpectralResponse(torch.stack([run.mean(0) for run in torch.eye(bands).tensor_split(count)]))
+
+
+def paper_snr(bands: int) -> list[float]:
+    """35 dB, and 30 dB on the last 50 bands."""
+    return [35.0 if band < bands - 50 else 30.0 for band in range(bands)]
+
+
+def pixel_wide_blur(ratio: int) -> Blur:
+    """The Gaussian whose full width at half maximum is one coarse pixel."""
+    return Blur.gaussian(ratio / FWHM_PER_SIGMA)
+
+
+def _named(name: str, blur: Blur, ratio: int, response: SensorFactory, snr: Sequence[Any]) -> Protocol:
+    return Protocol((nn.Sequential(blur, Subsample(ratio)), response), snr, ratio, name)
+
+
+PROTOCOLS = {
+    protocol.name: protocol
+    for protocol in (
+        _named("paper", Blur.box(5, "circular"), 4, usual_response, (paper_snr, 30)),
+        _named("paper_pan", Blur.box(5, "circular"), 4, panchromatic, (paper_snr, 30)),
+        *(_named(f"gaussian{ratio}", pixel_wide_blur(ratio), ratio, usual_response, (35, 40)) for ratio in (4, 8, 32)),
+    )
+}
+
+
+def as_protocol(protocol: str | Protocol) -> Protocol:
+    if isinstance(protocol, Protocol):
+        return protocol
+    if not isinstance(protocol, str) or protocol not in PROTOCOLS:
+        raise ValueError(
+            f"protocol must be one of {', '.join(PROTOCOLS)}, or a Protocol(sensors, snr, ratio); got {protocol!r}"
+        )
+    return PROTOCOLS[protocol]

@@ -1,0 +1,145 @@
+"""Reference scenes from tensors, datasets, files and folders. Each is loaded only when its turn comes."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..io import Raster, envi, open_image, read_image
+from ..io.band_files import list_bands
+from ..io.formats import format_of
+from .settings import SETTINGS_FILE
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A named scene that is not loaded yet. `path` is the file or folder it comes from, if any."""
+
+    name: str
+    fetch: Callable[[], Any]
+    path: Path | None = None
+
+    def load(self) -> tuple[Any, Any]:
+        """The cube, and its wavelengths or None."""
+        item = self.fetch()
+        if isinstance(item, str | os.PathLike):
+            item = read_image(item)
+        if isinstance(item, Raster):
+            return item.data, item.wavelengths
+        if isinstance(item, tuple | list | Mapping):
+            return _unpack(item)
+        return item, None
+
+
+def find_scenes(scenes: Any) -> Iterator[Scene]:
+    """Each scene under a name of its own."""
+    names: set[str] = set()
+    for number, scene in enumerate(_walk(scenes), 1):
+        name = unique_name(scene.name or f"scene {number}", names)
+        names.add(name)
+        yield Scene(name, scene.fetch, scene.path)
+
+
+def unique_name(name: str, taken: Container[str]) -> str:
+    candidates = itertools.chain([name], (f"{name} ({copy})" for copy in itertools.count(2)))
+    return next(candidate for candidate in candidates if candidate not in taken)
+
+
+def scenes_at(path: str | os.PathLike[str], read: Callable[[Path], Raster] = read_image) -> list[Scene]:
+    """The scenes in a file or, at any depth, in a folder. A folder of single-band files is one scene."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise ValueError(f"the scene {path} does not exist; give an image file or a folder of them")
+    if not (found := list(_scene_paths(path))):
+        raise ValueError(f"{path} holds no image file; give a folder of scenes, or of one scene's bands")
+    return [Scene(each.resolve().name if each.is_dir() else each.stem, partial(read, each), each) for each in found]
+
+
+def _walk(scenes: Any) -> Iterator[Scene]:
+    if isinstance(scenes, Scene):
+        yield scenes
+    elif isinstance(scenes, str | os.PathLike):
+        yield from scenes_at(scenes)
+    elif isinstance(scenes, Tensor | np.ndarray) and scenes.ndim == 4:
+        yield from _walk(list(scenes))
+    elif isinstance(scenes, Tensor | np.ndarray | Raster) or _has_wavelengths(scenes):
+        yield Scene("", lambda: scenes)
+    elif isinstance(scenes, Mapping):
+        yield from (Scene(str(name), partial(scenes.__getitem__, name)) for name in scenes)
+    elif isinstance(scenes, Iterable):
+        for item in scenes:
+            yield from _walk_item(item)
+    elif hasattr(scenes, "__getitem__") and hasattr(scenes, "__len__"):  # a map-style Dataset
+        yield from (Scene("", partial(scenes.__getitem__, index)) for index in range(len(scenes)))
+    else:
+        raise ValueError(
+            f"scenes is a {type(scenes).__name__}; give tensors, a Dataset with a length, files or a folder"
+        )
+
+
+def _walk_item(item: Any) -> Iterator[Scene]:
+    """An item of a list or a loader. Here a tuple or a dict is one sample, not several scenes."""
+    if isinstance(item, tuple | list | Mapping):
+        cube, _ = _unpack(item)
+        yield from _walk(cube) if cube.ndim == 4 else [Scene("", lambda: item)]
+    else:
+        yield from _walk(item)
+
+
+def _has_wavelengths(item: Any) -> bool:
+    """Whether `item` is a (cube, wavelengths) pair, as `indian_pines()` returns."""
+    if not isinstance(item, tuple) or [getattr(part, "ndim", 0) for part in item] != [3, 1]:
+        return False
+    return len(item[0]) == len(item[1])
+
+
+def _unpack(sample: tuple | list | Mapping) -> tuple[Any, Any]:
+    """The reference in a sample such as (coarse, sharp, truth) or {"image": ..., "label": ...}: its largest image."""
+    if _has_wavelengths(sample):
+        return sample[0], sample[1]
+    parts = sample.values() if isinstance(sample, Mapping) else sample
+    if not (images := [part for part in parts if getattr(part, "ndim", 0) >= 3]):
+        raise ValueError("a sample holds no (bands, height, width) image; have the dataset return the reference scene")
+    sizes = [np.prod(image.shape) for image in images]
+    if sizes.count(max(sizes)) > 1:
+        raise ValueError(
+            "a sample holds several images of the largest size; have the dataset return the reference only"
+        )
+    return images[np.argmax(sizes)], sample.get("wavelengths") if isinstance(sample, Mapping) else None
+
+
+def _scene_paths(path: Path) -> Iterator[Path]:
+    from natsort import natsorted
+
+    if not path.is_dir() or _holds_bands(path):
+        yield path
+        return
+    for entry in natsorted(path.iterdir()):
+        if entry.name.startswith(".") or (entry / SETTINGS_FILE).exists():  # the latter is an earlier comparison
+            continue
+        if entry.is_dir() or _is_cube_file(entry):
+            yield from _scene_paths(entry)
+
+
+def _is_cube_file(path: Path) -> bool:
+    """Pictures beside cubes are previews, and an ENVI image counts once, by its header."""
+    suffix = path.suffix.lower()
+    if suffix == ".hdr":
+        return bool(envi.companions(path))
+    return format_of(path) is not None and suffix not in (".png", ".jpg", ".jpeg")
+
+
+def _holds_bands(folder: Path) -> bool:
+    files = list_bands(folder)
+    try:
+        return len(files) > 1 and all(open_image(file).shape[0] == 1 for file in files)
+    except (ValueError, OSError):  # it is reported when its turn comes, as the folder's failure or as its own
+        return not any(_is_cube_file(file) for file in files)
