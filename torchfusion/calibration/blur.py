@@ -1,0 +1,186 @@
+"""The blur between two images, found without knowing how their bands relate.
+
+The right blur makes the degraded sharp image the best linear predictor of the coarse one. The cost is Wilks' lambda,
+`log det(covariance left after regression) - log det(covariance)`: unlike a plain residual, it does not reward
+a blur for merely flattening the image.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..operators.blur import PADDINGS
+from .profiles import Moments, bell, best_profile
+from .regression import JITTER, centred, components, prediction_errors, robust_weights, squared_distance, with_jitter
+from .sample import Profiles, Sample, detail
+
+FEWEST_PIXELS = 9
+_SHARP_COMPONENTS, _COARSE_COMPONENTS = 5, 24
+_PIXELS_PER_COMPONENT = 5
+_DETAIL = 0.8  # share of the neighbours' mean removed: haze and shading differ between sensors, edges do not
+_USUAL_SPREAD = 0.42  # coarse pixels: a Gaussian whose full width at half maximum is one pixel
+_ENOUGH_INTERIOR = 24  # with fewer interior pixels, a wrong border harms less than leaving it out
+_CLEARLY_BETTER = 0.3  # fall in the border's mean log misfit; real pairs stay below it
+_NO_SHIFT = 0.05  # pixels
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class BlurFit:
+    profiles: Profiles
+    padding: str
+    weights: Tensor  # (lines, lines): 0 in holes, small for outliers and for a border that does not fit
+    agreement: float  # the share of one image's detail that the other explains, beyond chance
+
+
+def fit_blur(sample: Sample) -> BlurFit:
+    """Alternate between the two axes' profiles, the border, and the pixels' weights."""
+    profiles = _usual_profiles(sample, (0.0, 0.0))
+    seen = sample.seen(profiles, "reflect")
+    if not _informative(sample, seen):
+        return BlurFit(profiles, "reflect", seen.double(), 1.0)
+    pair = _Pair.reduce(sample, seen)
+    weights = _ordinary(pair, profiles, _trusted(sample, profiles, seen)).double()
+    profiles = _register(pair, weights)
+    for step in range(_ROUNDS):
+        padding, weights = _border_and_weights(pair, profiles, weights)
+        for axis in (0, 1):
+            moments = pair.moments(axis, profiles, padding, weights)
+            found = best_profile(moments, sample.axes[axis], sample.ratio, profiles[axis], free=step >= _ROUNDS - 2)
+            profiles = (profiles[0], found) if axis else (found, profiles[1])
+    fit = _conclude(pair, profiles, weights)
+    return _without_needless_blur(pair, fit) if sample.ratio == 1 else fit
+
+
+def known_blur(sample: Sample) -> BlurFit:
+    """The weights alone, for a sample whose sharp image is already degraded."""
+    profiles = _no_blur(sample)
+    seen = sample.seen(profiles, "reflect")
+    if not _informative(sample, seen):
+        return BlurFit(profiles, "reflect", seen.double(), 1.0)
+    pair = _Pair.reduce(sample, seen)
+    return _conclude(pair, profiles, _ordinary(pair, profiles, seen).double())
+
+
+def _no_blur(sample: Sample) -> Profiles:
+    rows, columns = ((axis.taps == 0).double() for axis in sample.axes)
+    return rows, columns
+
+
+def _without_needless_blur(pair: _Pair, fit: BlurFit) -> BlurFit:
+    """On one grid, a slight blur always fits better, by averaging noise. Keep it only if it does more, or shifts."""
+    shift = max(abs(float(profile @ axis.taps)) for profile, axis in zip(fit.profiles, pair.sample.axes, strict=True))
+    plain = _conclude(pair, _no_blur(pair.sample), fit.weights)
+    kernels = torch.stack([torch.outer(*fit.profiles), torch.outer(*plain.profiles)])
+    blurred_noise, noise = detail(kernels, torch.ones_like(kernels[0], dtype=torch.bool), 1.0).square().sum((1, 2))
+    noise_left = float(blurred_noise / noise)
+    return plain if shift < _NO_SHIFT and 1 - fit.agreement >= noise_left * (1 - plain.agreement) else fit
+
+
+def _informative(sample: Sample, seen: Tensor) -> bool:
+    return int(seen.sum()) >= FEWEST_PIXELS and len(sample.coarse) > 0 and len(sample.sharp) > 0
+
+
+def _conclude(pair: _Pair, profiles: Profiles, weights: Tensor) -> BlurFit:
+    for _ in range(2):
+        padding, weights = _border_and_weights(pair, profiles, weights)
+    return BlurFit(profiles, padding, weights, _agreement(pair, profiles, padding, weights))
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """A sample, with both images reduced to their main components."""
+
+    sample: Sample
+    coarse: Tensor
+    sharp: Tensor
+
+    @classmethod
+    def reduce(cls, sample: Sample, seen: Tensor) -> _Pair:
+        affordable = max(1, int(seen.sum()) // _PIXELS_PER_COMPONENT)
+        coarse = components(sample.coarse, seen, min(_COARSE_COMPONENTS, affordable))
+        return cls(sample, coarse, components(sample.sharp, sample.sharp_seen, min(_SHARP_COMPONENTS, affordable)))
+
+    def moments(self, axis: int, profiles: Profiles, padding: str, weights: Tensor) -> Moments:
+        return self.moments_of(self.sample.windows(self.sharp, axis, profiles, padding), weights)
+
+    def moments_of(self, windows: Tensor, weights: Tensor) -> Moments:
+        used = weights > 0
+        coarse, sharp = (
+            centred(detail(image, used, _DETAIL).flatten(-2), weights.flatten())
+            for image in (self.coarse, windows.flatten(0, 1))
+        )
+        total, cross = sharp @ sharp.T, coarse @ sharp.T
+        left = total - cross.T @ torch.linalg.solve(with_jitter(coarse @ coarse.T), cross)
+        shape = windows.shape[:2] * 2
+        return Moments(total.view(shape), left.view(shape), max(float(weights.sum()) - len(coarse), 1.0))
+
+
+def _usual_profiles(sample: Sample, shifts: tuple[float, float]) -> Profiles:
+    rows, columns = (
+        bell(axis.taps, axis.centre + shift * sample.ratio, _USUAL_SPREAD * sample.ratio)
+        for axis, shift in zip(sample.axes, shifts, strict=True)
+    )
+    return rows, columns
+
+
+def _trusted(sample: Sample, profiles: Profiles, seen: Tensor) -> Tensor:
+    interior = seen & sample.interior(profiles)
+    return interior if interior.sum() >= _ENOUGH_INTERIOR else seen
+
+
+def _register(pair: _Pair, weights: Tensor) -> Profiles:
+    """The usual blur at the best of a lattice of shifts, so that neither axis starts from a wrong place."""
+    shifts = [0.0, -0.5, 0.5, -1.0, 1.0]  # coarse pixels
+    candidates = [_usual_profiles(pair.sample, (row, column)) for row in shifts for column in shifts]
+    degraded = torch.stack([pair.sample.degrade(pair.sharp, profiles, "reflect") for profiles in candidates], 1)
+    costs = pair.moments_of(degraded, weights).cost(torch.eye(len(candidates), dtype=weights.dtype, device="cpu"))
+    return candidates[int(costs.argmin())]
+
+
+def _ordinary(pair: _Pair, profiles: Profiles, trusted: Tensor) -> Tensor:
+    """The trusted pixels nearest the median of both images: a start that a cloud in one of them cannot bend."""
+    if trusted.sum() < 4 * _ENOUGH_INTERIOR:
+        return trusted
+    leading = torch.cat([pair.coarse[-2:], pair.sample.degrade(pair.sharp[-2:], profiles, "reflect")])
+    deviation = (leading - leading[:, trusted].median(1).values[:, None, None]).abs()
+    distance = (deviation / (deviation[:, trusted].median(1).values[:, None, None] + JITTER)).amax(0)
+    return trusted & (distance <= distance[trusted].quantile(0.75))
+
+
+def _border_and_weights(pair: _Pair, profiles: Profiles, weights: Tensor) -> tuple[str, Tensor]:
+    """Judge each padding, then each pixel, by a regression fitted to the interior."""
+    sample = pair.sample
+    seen = {padding: sample.seen(profiles, padding) for padding in PADDINGS}
+    always = torch.stack(list(seen.values())).all(0)
+    trusted, border = _trusted(sample, profiles, always), always & ~sample.interior(profiles)
+    fitted = (weights * trusted).flatten()
+    if fitted.count_nonzero() < FEWEST_PIXELS:
+        return "reflect", weights
+    degraded = {padding: sample.degrade(pair.sharp, profiles, padding) for padding in PADDINGS}
+    errors = {name: prediction_errors(x.flatten(1), pair.coarse.flatten(1), fitted) for name, x in degraded.items()}
+    smallest = min(errors.values(), key=lambda error: float(torch.linalg.slogdet(error * fitted @ error.T)[1]))
+    misfit = {name: squared_distance(error, smallest, fitted).view_as(weights) for name, error in errors.items()}
+    scores = {name: float(misfit[name][border].log1p().mean().nan_to_num()) for name in PADDINGS}
+    padding = min(PADDINGS, key=lambda name: scores[name] + (name != "reflect") * _CLEARLY_BETTER)
+    # Errors grow with contrast. Judged by a calm sea, all land would be an outlier, so the pixels that
+    # have detail in both images set the scale.
+    contrasts = (detail(image[-1], trusted, 1.0).abs() for image in (pair.coarse, degraded[padding]))
+    importance = (torch.minimum(*contrasts) + JITTER) * trusted
+    return padding, robust_weights(misfit[padding], importance) * seen[padding]
+
+
+def _agreement(pair: _Pair, profiles: Profiles, padding: str, weights: Tensor) -> float:
+    """The largest squared canonical correlation between the two images' detail, rescaled so that chance gives 0."""
+    used = weights > 0
+    coarse, sharp = (
+        torch.linalg.qr(centred(detail(image, used, 1.0).flatten(1), weights.flatten()).T).Q
+        for image in (pair.coarse, pair.sample.degrade(pair.sharp, profiles, padding))
+    )
+    explained = float(torch.linalg.matrix_norm(coarse.T @ sharp, 2)) ** 2
+    chance = min((math.sqrt(coarse.shape[1]) + math.sqrt(sharp.shape[1])) ** 2 / float(weights.sum()), 0.9)
+    return (explained - chance) / (1 - chance)

@@ -1,0 +1,69 @@
+"""Weighted statistics shared by the fits. Values are (variables, pixels)."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+JITTER = 1e-10  # on unit variances: keeps noise-free data solvable, yet is above float32's rounding
+_OUTLIER = 8.0  # median errors at which Tukey's biweight reaches 0; the textbook's 95% efficiency is at 7
+
+
+def centred(values: Tensor, weights: Tensor) -> Tensor:
+    """Values less their weighted mean, scaled so that `x @ x.T` is the weighted covariance."""
+    weights = weights / weights.sum()
+    return (values - (values @ weights)[..., None]) * weights.sqrt()
+
+
+def with_jitter(covariance: Tensor, jitter: float = JITTER) -> Tensor:
+    return covariance + jitter * torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
+
+
+def unpredictable_variance(values: Tensor) -> Tensor:
+    """Per band, the variance that the other bands do not explain: its noise, if the bands are many."""
+    bands, pixels = values.shape
+    variance = values.var(1).clamp(min=torch.finfo(values.dtype).tiny ** 0.5)
+    standard = (values - values.mean(1, keepdim=True)) / (variance[:, None] * pixels).sqrt()
+    correlation = standard @ standard.T
+    stride = -(-2 * bands // pixels)  # with few pixels, interleaved groups of bands keep each regression determined
+    share = torch.empty_like(variance)
+    for start in range(min(stride, bands)):
+        group = with_jitter(correlation[start::stride, start::stride])
+        share[start::stride] = pixels / max(pixels - len(group), 1) / torch.linalg.inv(group).diagonal()
+    return variance * share
+
+
+def components(image: Tensor, seen: Tensor, count: int) -> Tensor:
+    """The first principal components of the noise-whitened image, each of unit variance."""
+    values = image[:, seen]
+    mean, scale = values.mean(1, keepdim=True), unpredictable_variance(values).sqrt()[:, None]
+    white = (values - mean) / scale
+    variances, directions = torch.linalg.eigh(white @ white.T / white.shape[1])
+    variances, directions = variances[-count:], directions[:, -count:]
+    projection = directions / (variances + JITTER * variances[-1] + JITTER).sqrt() / scale
+    return (projection.T @ (image.flatten(1) - mean)).unflatten(1, image.shape[1:])
+
+
+def prediction_errors(targets: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:
+    """Per pixel, the error of a weighted regression that did not see that pixel, over its predicted size."""
+    weights = weights / weights.sum()
+    design = torch.cat([predictors, torch.ones_like(predictors[:1])])
+    solved = torch.linalg.solve(with_jitter(design * weights @ design.T), design)
+    distance = (solved * design).sum(0)
+    kept = (1 - distance * weights).clamp(min=1e-3)  # 1 - leverage
+    errors = targets - (targets * weights @ solved.T) @ design
+    return errors / (kept.square() + kept * distance * weights.max()).sqrt()
+
+
+def squared_distance(errors: Tensor, typical: Tensor, weights: Tensor) -> Tensor:
+    """The squared Mahalanobis length of each error, under the weighted covariance of the `typical` ones."""
+    covariance = with_jitter(typical * weights @ typical.T / weights.sum())
+    return (errors * torch.linalg.solve(covariance, errors)).sum(0)
+
+
+def robust_weights(squared_error: Tensor, importance: Tensor) -> Tensor:
+    """Weights near 1 up to a few times the median error, and 0 far beyond. `importance` weights that median."""
+    ordered, order = squared_error.flatten().sort()
+    below = importance.flatten()[order].cumsum(0)
+    typical = ordered[torch.searchsorted(below, below[-1] / 2)].clamp(min=JITTER)
+    return (1 - squared_error / (_OUTLIER**2 * typical)).clamp(min=0).square()

@@ -1,0 +1,85 @@
+"""The spectral response with its gains and offsets, from two images brought to one grid.
+
+Noise in the predictors shrinks a regression, but only in the directions where noise outweighs signal. Fusion drops
+those directions, so correcting for it changed no result by more than 0.03 dB, and is left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .regression import JITTER, centred, with_jitter
+
+_CONVINCING = 3.0  # log Bayes factor at which a response may leave its non-negative, or its given, shape
+_SMOOTHNESS = 0.08  # correlation length as a share of the bands: about the width of one multispectral band
+_FAR_FROM_PEAK = 0.02  # the prior deviation left to bands where a first fit found nothing, against 1 at its peak
+_EXACT = 1e-12  # a share of variance below which float32 images cannot tell two fits apart
+_TINY = 1e-150
+
+
+def fit_response(spectra: Tensor, targets: Tensor, weights: Tensor, given: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`matrix` and `offset` such that `targets = matrix @ spectra + offset`; both inputs are (bands, pixels).
+
+    Each row starts as a multiple of the `given` one or, without that, as a smooth non-negative curve. It is then
+    corrected as far as the data insist.
+    """
+    predictors, outcomes = centred(spectra, weights), centred(targets, weights)
+    scale, size = (values.norm(dim=1, keepdim=True).clamp(min=_TINY) for values in (predictors, outcomes))
+    predictors, outcomes = predictors / scale, outcomes / size
+    position = torch.linspace(0, 1 / _SMOOTHNESS, len(spectra), dtype=spectra.dtype, device=spectra.device)
+    nearness = torch.exp(-(position[:, None] - position).abs())
+    gram, pixels = predictors @ predictors.T, float(weights.sum())
+    smooth, rows = _Ridge.of(torch.linalg.cholesky(nearness), gram, pixels), []
+    for band, cross in enumerate(outcomes @ predictors.T):
+        if given is None:
+            row = _compact_curve(smooth, nearness, cross)
+        else:
+            row = given[band] * scale[:, 0]
+            row = row * (row @ cross) / (row @ gram @ row).clamp(min=_TINY)
+        step, _, evidence = smooth.fit(cross - gram @ row, float(1 - 2 * row @ cross + row @ gram @ row))
+        rows.append(row + step if evidence > _CONVINCING else row)
+    matrix = size * torch.stack(rows) / scale.T
+    return matrix, (targets - matrix @ spectra) @ weights / pixels
+
+
+@dataclass(frozen=True)
+class _Ridge:
+    """Regression under a Gaussian prior of covariance `root @ root.T`, whose strength the evidence chooses."""
+
+    root: Tensor
+    gram: Tensor
+    pixels: float
+    strengths: Tensor
+    modes: Tensor
+
+    @staticmethod
+    def of(root: Tensor, gram: Tensor, pixels: float) -> _Ridge:
+        strengths, modes = torch.linalg.eigh(root.T @ gram @ root)
+        return _Ridge(root, gram, pixels, strengths.clamp(min=0), root @ modes)
+
+    def fit(self, cross: Tensor, variance: float = 1.0) -> tuple[Tensor, float, float]:
+        """The coefficients, their penalty, and the log Bayes factor over having none."""
+        exponents = torch.arange(-11, 3, 1 / 3, dtype=cross.dtype, device=cross.device)[:, None]
+        penalties, pull = self.strengths[-1].clamp(min=JITTER) * 10**exponents, cross @ self.modes
+        left = (variance - (pull.square() / (self.strengths + penalties)).sum(1)).clamp(min=_EXACT)
+        complexity = (self.strengths / penalties).log1p().sum(1)
+        evidence, best = (((self.pixels - 1) * (max(variance, _EXACT) / left).log() - complexity) / 2).max(0)
+        return self.modes @ (pull / (self.strengths + penalties[best])), float(penalties[best]), float(evidence)
+
+    def fit_non_negative(self, cross: Tensor) -> Tensor:
+        from scipy.optimize import nnls
+
+        _, penalty, _ = self.fit(cross)
+        factor = torch.linalg.cholesky(with_jitter(self.gram + penalty * torch.cholesky_inverse(self.root), _EXACT))
+        target = torch.linalg.solve_triangular(factor, cross[:, None], upper=False)[:, 0]
+        return torch.from_numpy(nnls(factor.T.numpy(), target.numpy(), maxiter=30 * len(cross))[0])
+
+
+def _compact_curve(smooth: _Ridge, nearness: Tensor, cross: Tensor) -> Tensor:
+    """A smooth non-negative fit, repeated under a prior that favours the bands where the first one lay."""
+    level = nearness @ smooth.fit_non_negative(cross) / nearness.sum(1)
+    envelope = level / level.max().clamp(min=_TINY) + _FAR_FROM_PEAK
+    return _Ridge.of(envelope[:, None] * smooth.root, smooth.gram, smooth.pixels).fit_non_negative(cross)
