@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+from .aihs import AdaptiveIHS
 from .base import Method
 from .bicubic import Bicubic
 from .closed_form import ClosedForm
+from .hardie import Hardie
+from .zhang import Zhang
 
 METHODS: dict[str, Method[Any]] = {
     "closed_form": ClosedForm(),
+    "hardie": Hardie(),
+    "zhang": Zhang(),
+    "aihs": AdaptiveIHS(),
     "bicubic": Bicubic(),
 }
 

@@ -1,0 +1,85 @@
+"""The adaptive IHS pansharpening of Rahmani et al. (2010), reconstructed from descriptions of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..model.linalg import eigh
+from ..model.noise import _on_scene_grid as upsample
+from ..model.observations import Observations
+from ..model.spectra import Spectra
+from ..model.subspace import bridge_bands
+from ..operators.spectral import mix
+from .base import Estimate, Method, Run
+from .guide import guide_image
+
+EDGE_THRESHOLD, EDGE_FLOOR = 1e-9, 1e-10  # the published lambda and epsilon, for images with a maximum of 1
+FLAT = 1e-5  # of a band's maximum: a smaller deviation is the rounding of its interpolation
+
+
+@dataclass(frozen=True)
+class IntensityModel:
+    peaks: Tensor  # (bands,): each band's maximum, or 0 for a constant band, which gets no detail
+    weights: Tensor  # a, (bands,), on the unscaled bands
+    pan_gain: Tensor  # with `pan_offset`, gives P the mean and deviation of I
+    pan_offset: Tensor
+
+
+@dataclass(frozen=True)
+class AdaptiveIHS(Method[IntensityModel]):
+    """F_b = M_b + exp(-lambda / (|grad P|^4 + epsilon)) (P - I): the panchromatic detail, added at its edges.
+
+    M is the interpolated coarse image, and I = sum_b a_b M_b its best fit to the panchromatic image P with a >= 0.
+    """
+
+    def fit(self, observations: Observations, run: Run) -> IntensityModel:
+        stack = torch.cat(_on_one_grid(observations))
+        peaks = stack.abs().amax((1, 2)).double()
+        scale = torch.where(peaks > 0, 1 / peaks, 0)
+        seen = observations.anchor.footprint() & observations.others[0].footprint()
+        spectra = Spectra.of(stack, seen)
+        mean, covariance = spectra.mean * scale, spectra.covariance * torch.outer(scale, scale)
+        weights = _non_negative_fit(covariance + torch.outer(mean, mean))
+        pan_variance, intensity_variance = covariance[-1, -1], weights @ covariance[:-1, :-1] @ weights
+        gain = torch.where(pan_variance > 0, (intensity_variance.clamp(min=0) / pan_variance).sqrt(), 0)
+        offset, varies = weights @ mean[:-1] - gain * mean[-1], covariance.diagonal() > FLAT**2
+        return IntensityModel((peaks * varies)[:-1], weights * scale[:-1], gain * scale[-1], offset)
+
+    def solve(self, observations: Observations, fitted: IntensityModel, run: Run) -> Estimate:
+        bands, pan = _on_one_grid(observations)
+        pan = pan * fitted.pan_gain + fitted.pan_offset
+        edges = torch.exp(-EDGE_THRESHOLD / (_squared_gradient(pan).square() + EDGE_FLOOR))
+        detail = edges * (pan - mix(fitted.weights[None], bands))
+        return Estimate(bands + mix(fitted.peaks[:, None], detail))
+
+
+def _on_one_grid(observations: Observations) -> tuple[Tensor, Tensor]:
+    """M and P."""
+    if (counts := [len(other.image) for other in observations.others]) != [1]:
+        raise ValueError(
+            f'"aihs" sharpens with one panchromatic image, but the sharp images have {counts} bands; '
+            'give a single band, or use "hardie" or "zhang"'
+        )
+    anchor = observations.anchor
+    bands = observations.lift_image(upsample(anchor, bridge_bands(anchor.image, anchor.live)))
+    return bands, guide_image(observations, bands.dtype)
+
+
+def _non_negative_fit(moments: Tensor) -> Tensor:
+    """The a >= 0 whose sum of the other variables is nearest the last, from their matrix of mean products."""
+    from scipy.optimize import nnls
+
+    values, vectors = eigh(moments)
+    root = (vectors * values.clamp(min=0).sqrt()).T.cpu().numpy()
+    return moments.new_tensor(nnls(root[:, :-1], root[:, -1], maxiter=100 * len(root))[0])
+
+
+def _squared_gradient(image: Tensor) -> Tensor:
+    """By central differences."""
+    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
+    down, across = padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
+    return (down.square() + across.square()) / 4

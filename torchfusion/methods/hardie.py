@@ -1,0 +1,62 @@
+"""The MAP estimator of Hardie, Eismann and Wilson (2004), reconstructed from descriptions of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..inference.fourier import FourierSolver
+from ..inference.gaussian import GaussianPosterior
+from ..model.fit import SpectralModel, fit_spectral_model
+from ..model.likelihood import Likelihood
+from ..model.observations import Observations
+from ..model.priors import Field, StationaryPrior
+from ..model.waves import Waves
+from ..operators.spectral import mix
+from .base import Estimate, Method, Run
+from .guide import guide_image, regress, smooth
+
+LOCAL_MEAN = (0.25, 0.5, 0.25)  # on seven test cases, 0.03 dB better than a 3x3 mean and 0.16 dB better than a 5x5 one
+LEAST_VARIANCE = 1e-2  # of the noise's. It keeps C invertible where the guide explains everything.
+
+
+@dataclass(frozen=True)
+class HardieModel:
+    spectral: SpectralModel
+    gain: Tensor  # G, (K, guide bands)
+    covariance: Tensor  # C, (K, K)
+
+
+@dataclass(frozen=True)
+class Hardie(Method[HardieModel]):
+    """z = mu + C W^T (W C W^T + Cn)^-1 (y - W mu), around the prior mean mu = up(y) + G (x - up(W x)).
+
+    y is the coarse image in the subspace, W its spatial operator and x the sharp image. G and C come from regressing
+    y on W x, both less their local means, so the spectral response is not used.
+    """
+
+    def fit(self, observations: Observations, run: Run) -> HardieModel:
+        spectral, anchor = fit_spectral_model(observations), observations.anchor
+        coarse = spectral.subspace.project(anchor)
+        pair = coarse, anchor.degrade(guide_image(observations, coarse.dtype))
+        taps = coarse.new_tensor(LOCAL_MEAN)
+        coarse_detail, guide_detail = (image - smooth(image, taps, observations.periodic) for image in pair)
+        gain, covariance = regress(coarse_detail, guide_detail, anchor.complete, anchor.counts.max())
+        return HardieModel(spectral, gain, covariance + LEAST_VARIANCE * torch.eye(len(gain)).to(gain))
+
+    def solve(self, observations: Observations, fitted: HardieModel, run: Run) -> Estimate:
+        anchor, subspace = observations.anchor, fitted.spectral.subspace
+        guided = mix(fitted.gain, guide_image(observations, subspace.dtype))
+        mean = guided + anchor.interpolate(subspace.project(anchor) - anchor.degrade(guided))
+        # The sharp images are in the prior already: infinite noise takes them out of the likelihood.
+        variances = zip(observations, fitted.spectral.noise_variance, strict=True)
+        likelihood = Likelihood.of(observations, fitted.spectral).with_noise(
+            [variance if item is anchor else torch.full_like(variance, torch.inf) for item, variance in variances]
+        )
+        field = Field(fitted.covariance)
+        prior = StationaryPrior(field, Waves(observations.size, observations.periodic, mean.device), mean)
+        return Estimate(
+            subspace.expand(GaussianPosterior(likelihood, prior, FourierSolver(likelihood, field)).mean(mean))
+        )

@@ -1,0 +1,82 @@
+"""The wavelet MAP estimator of Zhang, De Backer and Scheunders (2009), reconstructed from descriptions of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..model.linalg import eigh
+from ..model.noise import _on_scene_grid as upsample
+from ..model.noise import anchor_noise
+from ..model.observations import Observations
+from ..model.subspace import Subspace, fit_subspace
+from ..operators.spectral import mix
+from .base import Estimate, Method, Run
+from .guide import guide_image, regress, smooth
+
+LEVELS = 3
+CUBIC_SPLINE = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
+
+
+@dataclass(frozen=True)
+class ZhangModel:
+    subspace: Subspace
+    guide_mean: Tensor  # (guide bands, 1, 1)
+    gains: tuple[Tensor, ...]  # G of each wavelet band, (K, guide bands)
+    shrinkages: tuple[Tensor, ...]  # C (C + Cn)^-1 of each, (K, K)
+
+
+@dataclass(frozen=True)
+class Zhang(Method[ZhangModel]):
+    """z_j = G x_j + C (C + Cn)^-1 (y_j - G x~_j), in each band j of an undecimated wavelet transform.
+
+    y is the coarse image in the subspace and x~ the sharp image x degraded like it, both upsampled. Each band's G and
+    C come from regressing y_j on x~_j, so the spectral response is not used.
+    """
+
+    def fit(self, observations: Observations, run: Run) -> ZhangModel:
+        anchor = observations.anchor
+        subspace = fit_subspace(observations, anchor_noise(anchor))
+        coarse, guide = subspace.project(anchor), guide_image(observations, subspace.dtype)
+        usable = None if anchor.valid is None else anchor.footprint()
+        guide_mean = (guide.flatten(1) if usable is None else guide[:, usable]).mean(1)[:, None, None]
+        # The coefficients have white noise of variance 1, so one impulse tells how much of it reaches each band.
+        impulse = torch.zeros_like(coarse[:1])
+        impulse[0, coarse.shape[1] // 2, coarse.shape[2] // 2] = 1
+        images = (upsample(anchor, image) for image in (coarse, anchor.degrade(guide - guide_mean), impulse))
+        gains, shrinkages = [], []
+        for y, x, response in zip(*(wavelet_bands(image, observations.periodic) for image in images), strict=True):
+            gain, residual = regress(y, x, usable, anchor.counts.max())
+            gains.append(gain)
+            shrinkages.append(_shrinkage(residual, response.square().sum() / anchor.ratio**2))
+        return ZhangModel(subspace, guide_mean, tuple(gains), tuple(shrinkages))
+
+    def solve(self, observations: Observations, fitted: ZhangModel, run: Run) -> Estimate:
+        anchor, subspace = observations.anchor, fitted.subspace
+        guide = guide_image(observations, subspace.dtype) - fitted.guide_mean
+        images = upsample(anchor, subspace.project(anchor)), guide, upsample(anchor, anchor.degrade(guide))
+        bands = (wavelet_bands(image, observations.periodic) for image in images)
+        fused = torch.zeros_like(images[0])
+        for gain, shrinkage, y, x, blurred in zip(fitted.gains, fitted.shrinkages, *bands, strict=True):
+            fused += mix(gain, x) + mix(shrinkage, y - mix(gain, blurred))
+        return Estimate(subspace.expand(fused))
+
+
+def wavelet_bands(image: Tensor, periodic: bool) -> Iterator[Tensor]:
+    """The "a trous" transform: the details from fine to coarse, then what is left. They sum to `image`."""
+    for level in range(LEVELS):
+        taps = image.new_zeros(4 * 2**level + 1)
+        taps[:: 2**level] = image.new_tensor(CUBIC_SPLINE)
+        smoother = smooth(image, taps, periodic)
+        yield image - smoother
+        image = smoother
+    yield image
+
+
+def _shrinkage(residual_covariance: Tensor, noise_variance: Tensor) -> Tensor:
+    """C (C + Cn)^-1, where the residual's covariance is C + Cn and Cn is a multiple of the identity."""
+    variances, vectors = eigh(residual_covariance)
+    return vectors * torch.where(variances > noise_variance, 1 - noise_variance / variances, 0) @ vectors.T
