@@ -5,12 +5,15 @@ from .comparison import compare
 from .fusion import Fusion, fuse
 from .inference.diagnostics import ConvergenceWarning
 from .io import Raster, read_image, write_image
+from .methods.hmc import HMC
+from .model.total_variation import TotalVariation
 from .operators import BandGain, Blur, Decimate, SpectralResponse, Subsample
 from .result import FusionInterrupted, FusionResult
 from .simulation import simulate
 from .version import __version__
 
 __all__ = [
+    "HMC",
     "BandGain",
     "Blur",
     "ConvergenceWarning",
@@ -21,6 +24,7 @@ __all__ = [
     "Raster",
     "SpectralResponse",
     "Subsample",
+    "TotalVariation",
     "__version__",
     "compare",
     "datasets",

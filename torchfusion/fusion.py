@@ -9,15 +9,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .checkpoint import Checkpoint
 from .context import numerics
-from .inputs import check_has_data, check_images, check_noise_variance, check_reference, check_sensors
+from .inputs import Inputs, check_sensors
 from .methods import resolve_method
-from .methods.base import Method, Run, Stopped
-from .model.geometry import check_bands_first
-from .model.observations import observe
-from .monitoring import monitor, open_writer
-from .randomness import choose_seed
-from .result import FusionInterrupted, FusionResult
+from .methods.base import Method, Stopped
+from .monitoring import Monitor, open_writer
+from .result import FusedScene, FusionInterrupted, FusionResult
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -35,6 +33,7 @@ def fuse(
     log_dir: str | os.PathLike[str] | None = None,
     writer: SummaryWriter | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> FusionResult:
     """Fuse images of one scene into one with the bands of the richest and the pixels of the sharpest.
 
@@ -48,41 +47,30 @@ def fuse(
     reference: the true scene. It is used only to log the quality.
     log_dir, writer: where TensorBoard events go: a folder, or your own writer, which stays open.
     progress: whether to show a progress bar. By default there is one on a terminal.
+    checkpoint: a file in which a sampler saves its state as it goes. If it exists, the run resumes from it.
     """
     settings = resolve_method(method)
     differentiable = settings.differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
-        tensors = check_images(images)
-        variances = check_noise_variance(noise_variance, tensors)
-    given = check_sensors(sensors, len(tensors))
-    known = None if refine or None in given else [sensor for sensor in given if sensor is not None]
-    batched, device, run_seed = tensors[0].ndim == 4, tensors[0].device, choose_seed(seed)
-    estimates, observed, used = [], [], []
-
-    def result() -> FusionResult:
-        all_sensors = used if batched and known is None else used[0]
-        return FusionResult(estimates, observed, all_sensors, tensors[0].dtype, run_seed, batched)
-
-    with numerics(device, differentiable), open_writer(log_dir, writer) as events:
-        for item in range(len(tensors[0])) if batched else [None]:
-            scene = [_pick(tensor, item) for tensor in tensors]
-            check_has_data(scene)
-            used.append(known or _estimate_sensors(scene, given, refine))
-            observations = observe(scene, used[-1], [None if v is None else _pick(v, item) for v in variances])
-            observed.append(observations.observed())
-            truth = None
-            if reference is not None:
-                truth = _pick(check_reference(reference, (*tensors[0].shape[:-3], *observations.shape), device), item)
-            with monitor(events, progress, settings, run_seed, truth, item) as watcher:
+        inputs = Inputs.check(images, sensors, noise_variance, refine)
+    if checkpoint is not None and not settings.resumable:
+        raise ValueError('only the samplers, "hmc" and "paper", take a checkpoint; leave it out')
+    store = Checkpoint(checkpoint, inputs, seed)
+    scenes: list[FusedScene] = []
+    with numerics(inputs.device, differentiable), open_writer(log_dir, writer) as events:
+        for index in range(len(inputs)):
+            observations, used = inputs.observe(index)
+            truth = None if reference is None else inputs.reference(reference, observations.shape, index)
+            with Monitor(events, progress, truth, index) as monitor, store.keeping(index, monitor.step) as run:
+                monitor.start(settings, run.seed)
                 try:
-                    estimates.append(
-                        settings.estimate(observations, Run(run_seed, watcher.step, item, seed is not None))
-                    )
+                    estimate = settings.estimate(observations, run)
                 except Stopped as stop:
-                    estimates.append(stop.estimate)
-                    raise FusionInterrupted(result()) from None
-                watcher.finish(estimates[-1])
-        return result()
+                    scenes.append(FusedScene(stop.estimate, observations.observed(), used))
+                    raise FusionInterrupted(FusionResult(scenes, inputs, run.seed)) from None
+                monitor.finish(estimate)
+            scenes.append(FusedScene(estimate, observations.observed(), used))
+        return FusionResult(scenes, inputs, store.seed)
 
 
 class Fusion(nn.Module):
@@ -118,15 +106,3 @@ class Fusion(nn.Module):
 
     def extra_repr(self) -> str:
         return f"method={self.method}"
-
-
-def _pick(tensor: Tensor, item: int | None) -> Tensor:
-    return tensor if item is None else tensor[item]
-
-
-def _estimate_sensors(images: Sequence[Tensor], given: Sequence[nn.Module | None], refine: bool) -> list[nn.Module]:
-    from .calibration import estimate_sensors
-
-    check_bands_first([tuple(image.shape) for image in images])
-    with torch.no_grad():
-        return estimate_sensors([image.detach() for image in images], given, refine=refine)

@@ -3,15 +3,73 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .calibration import estimate_sensors
+from .model.geometry import check_bands_first
+from .model.observations import Observations, observe
 from .tensors import as_float, as_image
 
 
-def check_images(images: Sequence[Any]) -> list[Tensor]:
+@dataclass(frozen=True)
+class Inputs:
+    """A batch of scenes; a single scene is a batch of one that is not `batched`."""
+
+    images: list[Tensor]  # each (scenes, bands, height, width)
+    sensors: list[nn.Module | None]
+    noise_variance: list[Tensor | None]  # each (scenes, bands)
+    refine: bool
+    batched: bool
+
+    @staticmethod
+    def check(
+        images: Sequence[Any],
+        sensors: Sequence[nn.Module | None] | None,
+        noise_variance: Sequence[Any] | None,
+        refine: bool,
+    ) -> Inputs:
+        tensors = _check_images(images)
+        batches = [tensor if tensor.ndim == 4 else tensor[None] for tensor in tensors]
+        variances = check_noise_variance(noise_variance, batches)
+        return Inputs(batches, check_sensors(sensors, len(batches)), variances, refine, tensors[0].ndim == 4)
+
+    def __len__(self) -> int:
+        return len(self.images[0])
+
+    @property
+    def device(self) -> torch.device:
+        return self.images[0].device
+
+    @property
+    def blind(self) -> bool:
+        return self.refine or None in self.sensors
+
+    def observe(self, scene: int) -> tuple[Observations, list[nn.Module]]:
+        """One scene's observations, and their sensors, which are estimated where they were not given."""
+        images = [batch[scene] for batch in self.images]
+        check_has_data(images)
+        sensors = [sensor for sensor in self.sensors if sensor is not None]
+        if self.blind:
+            check_bands_first([tuple(image.shape) for image in images])
+            with torch.no_grad():
+                sensors = estimate_sensors([image.detach() for image in images], self.sensors, refine=self.refine)
+        return observe(
+            images, sensors, [None if known is None else known[scene] for known in self.noise_variance]
+        ), sensors
+
+    def reference(self, reference: Any, shape: tuple[int, ...], scene: int) -> Tensor:
+        """One scene of the `reference`, which must have the `shape` of a fused one."""
+        tensor, expected = as_image(reference, "reference"), (len(self), *shape) if self.batched else shape
+        if tensor.shape != expected:
+            raise ValueError(f"reference has shape {tuple(tensor.shape)}, but the fused image has {expected}")
+        return (tensor[scene] if self.batched else tensor).detach().to(self.device)
+
+
+def _check_images(images: Sequence[Any]) -> list[Tensor]:
     """Float tensors of one dtype, on one device, and either all batched alike or none."""
     if not isinstance(images, Sequence) or isinstance(images, str) or len(images) < 2:
         raise ValueError("images must be a list of two or more images, as in fuse([hs, ms])")
@@ -54,13 +112,6 @@ def check_noise_variance(noise_variance: Sequence[Any] | None, images: Sequence[
         raise ValueError(f"noise_variance needs one entry per image ({len(images)}): a number, one per band, or None")
     pairs = enumerate(zip(noise_variance, images, strict=True))
     return [None if entry is None else _variances(entry, image, f"noise_variance[{i}]") for i, (entry, image) in pairs]
-
-
-def check_reference(reference: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    tensor = as_image(reference, "reference")
-    if tensor.shape != shape:
-        raise ValueError(f"reference has shape {tuple(tensor.shape)}, but the fused image has {shape}")
-    return tensor.detach().to(device)
 
 
 def check_has_data(images: Sequence[Tensor]) -> None:

@@ -44,14 +44,27 @@ def open_writer(log_dir: str | os.PathLike[str] | None, writer: SummaryWriter | 
 
 
 class Monitor:
-    """Consumes the steps of one scene's fusion."""
+    """Consumes the steps of one scene's fusion. In a batch, each scene after the first logs under `tag/scene_N`."""
 
     def __init__(
-        self, writer: SummaryWriter | None, progress: bool | None, reference: Tensor | None, suffix: str
+        self, writer: SummaryWriter | None, progress: bool | None, reference: Tensor | None, scene: int
     ) -> None:
-        self.writer, self.progress, self.reference, self.suffix = writer, progress, reference, suffix
+        self.writer, self.progress, self.reference = writer, progress, reference
+        self.suffix = f"/scene_{scene}" if scene else ""
         self.bar: tqdm | None = None
         self.index = 0
+
+    def __enter__(self) -> Monitor:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def start(self, method: Method[Any], seed: int) -> None:
+        if self.writer is not None and not self.suffix:
+            versions = f"torchfusion {__version__}, torch {torch.__version__}"
+            self.writer.add_text("settings", f"`{method}`, seed {seed}, {versions}", 0)
 
     def step(self, step: Step) -> None:
         self.index = step.index
@@ -93,26 +106,6 @@ class Monitor:
         if std is not None:
             spread = std.mean(0, keepdim=True)
             writer.add_image(f"preview/std{self.suffix}", spread / spread.max().clamp(min=1e-30), self.index)
-
-
-@contextmanager
-def monitor(
-    writer: SummaryWriter | None,
-    progress: bool | None,
-    method: Method[Any],
-    seed: int,
-    reference: Tensor | None,
-    item: int | None,
-) -> Iterator[Monitor]:
-    """The first scene of a batch logs under the plain tags, and each later one under `tag/scene_N`."""
-    watcher = Monitor(writer, progress, reference, f"/scene_{item}" if item else "")
-    if writer is not None and not item:
-        writer.add_text("settings", f"`{method}`, seed {seed}, torchfusion {__version__}, torch {torch.__version__}", 0)
-    try:
-        yield watcher
-    finally:
-        if watcher.bar is not None:
-            watcher.bar.close()
 
 
 def _due(step: Step, times: int) -> bool:

@@ -5,17 +5,24 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .context import numerics
+from .inputs import Inputs
 from .methods.base import Estimate
 from .randomness import choose_seed, make_generator
 from .tensors import whole_number
 
 STD_DRAWS = 32  # where `std` comes from exact draws, this many put its relative error at 12%
+
+
+class FusedScene(NamedTuple):
+    estimate: Estimate
+    observed: Tensor
+    sensors: list[nn.Module]
 
 
 class FusionResult:
@@ -31,19 +38,12 @@ class FusionResult:
     observed: False at pixels that no sensor saw and in bands without data, where `image` is only the prior's guess.
     """
 
-    def __init__(
-        self,
-        estimates: Sequence[Estimate],
-        observed: Sequence[Tensor],
-        sensors: Sequence[nn.Module] | Sequence[Sequence[nn.Module]],
-        dtype: torch.dtype,
-        seed: int,
-        batched: bool,
-    ) -> None:
-        self._estimates, self._dtype, self._seed, self._batched = estimates, dtype, seed, batched
+    def __init__(self, scenes: Sequence[FusedScene], inputs: Inputs, seed: int) -> None:
+        estimates, batched = [scene.estimate for scene in scenes], inputs.batched
+        self._estimates, self._dtype, self._seed, self._batched = estimates, inputs.images[0].dtype, seed, batched
         self.image = self._gather([estimate.image for estimate in estimates])
-        self.observed = torch.stack(list(observed)) if batched else observed[0]
-        self.sensors: list[Any] = list(sensors)
+        self.observed = torch.stack([scene.observed for scene in scenes]) if batched else scenes[0].observed
+        self.sensors: Any = [scene.sensors for scene in scenes] if batched and inputs.blind else scenes[0].sensors
         variances = [estimate.noise_variance for estimate in estimates if estimate.noise_variance is not None]
         self.noise_variance = [self._gather(each).detach() for each in zip(*variances, strict=True)] or None
         diagnostics: list[Mapping[str, Any]] = [dict(estimate.diagnostics) for estimate in estimates]

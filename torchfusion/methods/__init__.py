@@ -9,9 +9,12 @@ from .base import Method
 from .bicubic import Bicubic
 from .closed_form import ClosedForm
 from .hardie import Hardie
+from .hmc import HMC
 from .zhang import Zhang
 
 METHODS: dict[str, Method[Any]] = {
+    "hmc": HMC(),
+    "paper": HMC.paper(),
     "closed_form": ClosedForm(),
     "hardie": Hardie(),
     "zhang": Zhang(),

@@ -35,6 +35,7 @@ class Step:
     image: Callable[[], Tensor]
     std: Callable[[], Tensor | None] = lambda: None
     noise_variance: Sequence[Tensor] | None = None
+    state: Callable[[], dict[str, Any]] = dict  # what a `resumable` method needs to go on from here
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,7 @@ class Run:
 
     seed: int
     report: Callable[[Step], None] = lambda step: None
-    item: int | None = None  # the scene's place in its batch
-    seed_given: bool = True
+    resume: dict[str, Any] | None = None  # a `Step.state` of an earlier run
 
 
 class Stopped(KeyboardInterrupt):
@@ -59,6 +59,7 @@ class Method(ABC, Generic[Fitted]):
     """A frozen dataclass of settings. `fit` finds what holds for a whole scene, so that its tiles can share it."""
 
     differentiable: ClassVar[bool] = False
+    resumable: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, observations: Observations, run: Run) -> Fitted:

@@ -54,13 +54,13 @@ class Term:
         """(K, K), float64: the precision that one whole pixel of the image gives."""
         return self.whitened_mixing.T @ self.whitened_mixing
 
-    def residual(self, coefficients: Tensor) -> Tensor:
-        """(Z - F U) in units of the noise, and zero in holes."""
-        return self._whiten(self.target - self._forward(coefficients))
+    def residual(self, coefficients: Tensor | None = None) -> Tensor:
+        """(Z - F U) in units of the noise, and zero in holes. U is zero by default."""
+        return self._whiten(self.target if coefficients is None else self.target - self._forward(coefficients))
 
     def pull(self, coefficients: Tensor | None = None) -> Tensor:
-        """F^T Lambda^-1 (Z - F U): minus the gradient of this term's energy at U, which is zero by default."""
-        return self._back(self._whiten(self.target) if coefficients is None else self.residual(coefficients))
+        """F^T Lambda^-1 (Z - F U): minus the gradient of this term's energy."""
+        return self._back(self.residual(coefficients))
 
     def precision(self, coefficients: Tensor) -> Tensor:
         """F^T Lambda^-1 F U"""
@@ -75,6 +75,18 @@ class Term:
             return self.observation.spread(mix(root, normal(self.target[: len(root)], generator)))
         noise = normal(self.target, generator)
         return self._back(noise if self.observation.valid is None else noise * self.observation.valid)
+
+    def about(self, origin: Tensor) -> Term:
+        """The same term, for coefficients measured from `origin`."""
+        return replace(self, target=self.target - self._forward(origin))
+
+    def imputed(self, coefficients: Tensor, generator: Generator) -> Term:
+        """The term of a whole image, whose holes are drawn from the model."""
+        if self.observation.valid is None:
+            return self
+        noise = self.variance.sqrt().to(self.target)[:, None, None] * normal(self.target, generator)
+        target = torch.where(self.observation.valid, self.target, self._forward(coefficients) + noise)
+        return replace(self, observation=replace(self.observation, valid=None), target=target)
 
     def _whiten(self, image: Tensor) -> Tensor:
         scaled = image * self.scale.to(image)[:, None, None]
@@ -107,6 +119,12 @@ class Likelihood:
     def with_noise(self, variances: Sequence[Tensor]) -> Likelihood:
         terms = (replace(term, variance=variance) for term, variance in zip(self.terms, variances, strict=True))
         return Likelihood(self.observations, tuple(terms))
+
+    def about(self, origin: Tensor) -> Likelihood:
+        return Likelihood(self.observations, tuple(term.about(origin) for term in self.terms))
+
+    def imputed(self, coefficients: Tensor, generator: Generator) -> Likelihood:
+        return Likelihood(self.observations, tuple(term.imputed(coefficients, generator) for term in self.terms))
 
     @property
     def anchor(self) -> Term:

@@ -45,7 +45,7 @@ class Observation:
         """(height, width): the pixels that have every live band. None if all do."""
         return None if self.valid is None else self.valid[self.live].all(0)
 
-    @property
+    @cached_property
     def counts(self) -> Tensor:
         """(bands,), float64: how many pixels of each band hold data."""
         pixels = self.live * self.image[0].numel() if self.valid is None else self.valid.sum((1, 2))

@@ -1,0 +1,52 @@
+"""Moving the hyperparameters with the coefficients integrated out.
+
+The plain Gibbs sweep hardly moves Sigma, because N pixels pin it to the current coefficients. This move is free of them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..model.marginal import Marginal
+from ..model.potential import gradient
+from .hmc import Move, plain_move
+
+SCORING_ROUNDS = 40
+TRAJECTORY = 0.55 * math.pi  # a little past the quarter turn that would decorrelate an exactly Gaussian posterior
+MAX_STEPS = 12
+
+
+def find_mode(marginal: Marginal, parameters: Tensor) -> Tensor:
+    """Fisher scoring with backtracking, until the energy falls by less than a draw's would vary."""
+    for _ in range(SCORING_ROUNDS):
+        energy, slope = gradient(marginal, parameters)
+        step = -torch.linalg.solve(marginal.information(parameters), slope)
+        trials = (parameters + step / 2**halvings for halvings in range(20))
+        parameters = next((trial for trial in trials if marginal(trial) < energy), parameters)
+        if energy - marginal(parameters) < 0.1:
+            break
+    return parameters
+
+
+def metric_root(marginal: Marginal, parameters: Tensor) -> Tensor:
+    """A square root of the inverse curvature: in steps of its columns, the posterior is nearly a unit Gaussian."""
+    root = torch.linalg.cholesky(marginal.information(parameters))
+    return torch.linalg.solve_triangular(root.T, torch.eye(len(root)).to(root), upper=True)
+
+
+def collapsed_move(
+    marginal: Marginal, parameters: Tensor, root: Tensor, step_size: float, generator: Generator
+) -> Move:
+    def energy(whitened: Tensor) -> Tensor:
+        return marginal(torch.addmv(parameters, root, whitened))
+
+    def force(whitened: Tensor) -> Tensor:
+        return gradient(energy, whitened)[1]
+
+    steps = min(math.ceil(TRAJECTORY / step_size), MAX_STEPS)
+    move = plain_move(torch.zeros_like(parameters), energy, force, step_size, steps, generator)
+    return replace(move, position=torch.addmv(parameters, root, move.position))

@@ -1,0 +1,151 @@
+"""The hybrid Gibbs sampler: the paper's Algorithm 1."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from ..model.fit import SpectralModel
+from ..model.hyperpriors import NoisePrior, draw_covariance, draw_noise
+from ..model.likelihood import Likelihood
+from ..model.marginal import Marginal
+from ..model.modes import CoarseModes
+from ..model.observations import Observations
+from ..model.potential import Energy, Potential, gradient
+from ..model.priors import Field, StationaryPrior
+from ..model.waves import Waves
+from ..randomness import normal, uniform
+from .collapsed import collapsed_move, find_mode, metric_root
+from .gaussian import GaussianPosterior
+from .hmc import Move, plain_move, preconditioned_move
+from .kronecker import KroneckerSolver
+from .step_size import StepSize, first_step_size
+
+QUARTER_TURN = math.pi / 2
+DISPERSION = 0.5  # several chains start with their variances this far apart, as a standard deviation of logarithms
+
+
+@dataclass(frozen=True)
+class State:
+    position: Tensor  # the coefficients u, less their prior mean
+    covariance: Tensor  # Sigma
+    noise_variance: list[Tensor]
+    step_size: StepSize
+    collapsed_step_size: StepSize
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """How the coefficients move."""
+
+    preconditioned: bool
+    leapfrog_steps: tuple[int, int]
+    burn_in: int
+    extra_prior: Energy | None = None
+
+
+class Gibbs:
+    """Sweeps over Sigma, the coefficients and the noise variances. Given a `covariance`, only the coefficients move."""
+
+    def __init__(
+        self, observations: Observations, model: SpectralModel, kernel: Kernel, covariance: Tensor | None = None
+    ) -> None:
+        self.kernel, self.subspace, self.hierarchical = kernel, model.subspace, covariance is None
+        anchor = observations.anchor
+        self.prior_mean = anchor.interpolate(model.subspace.project(anchor))
+        self.likelihood = Likelihood.of(observations, model).about(self.prior_mean)
+        self.noise_priors = NoisePrior.for_each(self.likelihood, self.hierarchical)
+        self.modes = CoarseModes(anchor)
+        self.first_noise, self.metric_root = list(model.noise_variance), None
+        if covariance is None:
+            marginal = Marginal(self.likelihood, self.noise_priors, self.modes)
+            guess = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=0) / 10 + 1
+            mode = find_mode(marginal, marginal.pack(guess.diag()))
+            covariance, self.first_noise = marginal.unpack(mode)
+            if kernel.preconditioned and kernel.extra_prior is None and self._marginal_is_exact():
+                self.metric_root = metric_root(marginal, mode)
+        self.first_covariance = covariance
+
+    def start(self, generator: Generator, dispersed: bool) -> State:
+        """A draw of the coefficients with the hyperparameters at their mode, or scattered widely about it."""
+        covariance, variances = self.first_covariance, self.first_noise
+        if dispersed and self.hierarchical:
+            scale = (DISPERSION / 2 * normal(covariance[0], generator)).exp()
+            covariance = covariance * torch.outer(scale, scale)
+            variances = [
+                variance * (DISPERSION * prior.free * normal(variance, generator)).exp()
+                for variance, prior in zip(variances, self.noise_priors, strict=True)
+            ]
+        posterior = self._posterior(self.likelihood.with_noise(variances), Field(covariance))
+        position = posterior.solve(posterior.pull() + posterior.perturbation(generator))
+        step_size = self._largest_angle()
+        if not self.kernel.preconditioned:
+            step_size = first_step_size(posterior.precision, normal(position, generator))
+        return State(position, covariance, variances, StepSize(step_size), StepSize(0.5))
+
+    def sweep(self, state: State, iteration: int, generator: Generator) -> tuple[State, Move, Tensor]:
+        """The next state, the coefficients' move, and the potential there. `iteration` counts from 1."""
+        if self.hierarchical:
+            state = replace(state, covariance=draw_covariance(state.position, generator))
+        if self.metric_root is not None:
+            state = self._move_hyperparameters(state, self.metric_root, iteration, generator)
+        likelihood = self.likelihood.with_noise(state.noise_variance)
+        move, step_size, energy = self._move_coefficients(state, likelihood, iteration, generator)
+        state = replace(state, position=move.position, step_size=step_size)
+        if self.hierarchical:
+            state = replace(state, noise_variance=draw_noise(likelihood, self.noise_priors, move.position, generator))
+        return state, move, energy
+
+    def scene(self, position: Tensor) -> Tensor:
+        return self.subspace.expand(self.prior_mean + position)
+
+    def _move_coefficients(
+        self, state: State, likelihood: Likelihood, iteration: int, generator: Generator
+    ) -> tuple[Move, StepSize, Tensor]:
+        kernel, field, size = self.kernel, Field(state.covariance), state.step_size
+        potential, extra = Potential(likelihood, field.inverse_covariance), self._extra_energy()
+        fewest, most = kernel.leapfrog_steps
+        steps = fewest + int(uniform(generator) * (most - fewest + 1))
+
+        def energy(position: Tensor) -> Tensor:
+            return potential(position) if extra is None else potential(position) + extra(position)
+
+        if kernel.preconditioned:
+            posterior = self._posterior(likelihood, field)
+            move = preconditioned_move(state.position, potential, posterior, extra, size.value, steps, generator)
+            size = size.targeted(move, iteration, kernel.burn_in, self._largest_angle())
+        else:
+            force = potential.gradient if extra is None else lambda position: gradient(energy, position)[1]
+            move = plain_move(state.position, energy, force, size.value, steps, generator)
+            size = size.windowed(move, iteration, kernel.burn_in)
+        return move, size, energy(move.position)
+
+    def _move_hyperparameters(self, state: State, root: Tensor, iteration: int, generator: Generator) -> State:
+        """Sound only because the coefficients, and with them the holes, are drawn afresh straight afterwards."""
+        likelihood = self.likelihood.with_noise(state.noise_variance).imputed(state.position, generator)
+        marginal, size = Marginal(likelihood, self.noise_priors, self.modes), state.collapsed_step_size
+        jittered = size.value * (0.7 + 0.6 * float(uniform(generator)))
+        move = collapsed_move(marginal, marginal.pack(state.covariance), root, jittered, generator)
+        covariance, variances = marginal.unpack(move.position)
+        size = size.targeted(move, iteration, self.kernel.burn_in, largest=1.0)
+        return replace(state, covariance=covariance, noise_variance=variances, collapsed_step_size=size)
+
+    def _marginal_is_exact(self) -> bool:
+        observations = self.likelihood.observations
+        plain = all(item.foreign is None for item in observations)
+        return self.modes.exact and plain and all(item.spatial is None for item in observations.others)
+
+    def _posterior(self, likelihood: Likelihood, field: Field) -> GaussianPosterior:
+        waves = Waves(likelihood.observations.size, False, self.prior_mean.device)
+        solver = KroneckerSolver(likelihood, field.inverse_covariance, self.modes)
+        return GaussianPosterior(likelihood, StationaryPrior(field, waves), solver)
+
+    def _largest_angle(self) -> float:
+        return QUARTER_TURN if self.kernel.extra_prior is None else 2 * QUARTER_TURN / sum(self.kernel.leapfrog_steps)
+
+    def _extra_energy(self) -> Energy | None:
+        extra_prior, dtype = self.kernel.extra_prior, self.likelihood.anchor.observation.image.dtype
+        return None if extra_prior is None else lambda position: extra_prior(self.scene(position).to(dtype)).sum()

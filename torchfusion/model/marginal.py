@@ -1,0 +1,117 @@
+"""The posterior of Sigma and the sharp noise variances, with the coefficient images integrated out."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior
+from .likelihood import Likelihood
+from .linalg import eigh
+from .modes import CoarseModes
+
+FISHER_GROUPS = 6  # the metric only needs to be roughly right, so modes of like eigenvalue are pooled
+
+
+class Marginal:
+    """In the modes of D D^T the pixels decouple: mode j has precision A + d_j B, and the others A.
+
+    The parameters are one vector: the Cholesky factor of Sigma with its diagonal as logarithms, then the logarithms
+    of the free noise variances of the full-resolution images. Holes count as filled; further blurred images are left out.
+    """
+
+    def __init__(self, likelihood: Likelihood, noise_priors: list[NoisePrior], modes: CoarseModes) -> None:
+        anchor, self.variances = likelihood.anchor, [term.variance for term in likelihood.terms]
+        self.sharp = [
+            i for i, term in enumerate(likelihood.terms) if term is not anchor and not term.observation.spatial
+        ]
+        terms, priors = [likelihood.terms[i] for i in self.sharp], [noise_priors[i] for i in self.sharp]
+        size, like = likelihood.observations.size, anchor.variance
+        self.pixels, self.size = size[0] * size[1], len(anchor.gram)
+        self.lower = tuple(torch.tril_indices(self.size, self.size, device=like.device))
+        self.free = torch.cat([like[:0].bool(), *(prior.free for prior in priors)])
+        self.prior_squares = torch.cat([like[:0], *(prior.squares for prior in priors)])
+        self.sharp_variance = torch.cat([like[:0], *(term.variance for term in terms)])
+
+        # From here on, coefficients are in the basis in which B is the identity.
+        self.identity = torch.eye(self.size, dtype=like.dtype, device=like.device)
+        self.unwhitener = torch.linalg.cholesky(anchor.gram + 1e-9 * self.identity).T
+        self.whitener = torch.linalg.solve_triangular(self.unwhitener, self.identity, upper=True)
+        self.mixing = (
+            torch.cat([self.identity[:0], *(t.mixing * t.observation.live[:, None] for t in terms)]) @ self.whitener
+        )
+        seen = modes.eigenvalues > 1e-9 * modes.eigenvalues.max()
+        self.eigenvalues = modes.eigenvalues[seen]
+        whitened_basis = (anchor.whitened_mixing @ self.whitener).to(anchor.target)
+        coarse = modes.analyse((whitened_basis.T @ anchor.residual().flatten(1)).unflatten(1, seen.shape).double())
+        self.coarse_pull = coarse[:, seen] * self.eigenvalues.sqrt()
+        sharp = torch.cat([like.new_zeros(0, *size), *(term.target.double() for term in terms)])
+        degraded = modes.analyse(anchor.observation.degrade(sharp))[:, seen] if terms else coarse[:0, seen]
+        self.sharp_modes = degraded / self.eigenvalues.sqrt()
+        scatter = sharp.flatten(1) @ sharp.flatten(1).T
+        self.sharp_squares, self.unseen_scatter = scatter.diagonal(), scatter - self.sharp_modes @ self.sharp_modes.T
+
+    def pack(self, covariance: Tensor) -> Tensor:
+        factor = torch.linalg.cholesky(covariance)
+        entries = (factor.tril(-1) + factor.diagonal().log().diag())[self.lower]
+        return torch.cat([entries, self.sharp_variance[self.free].log()])
+
+    def unpack(self, parameters: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Sigma, and the noise variances of every image."""
+        factor, sharp_variance = self._split(parameters)
+        variances = list(self.variances)
+        for index, part in zip(self.sharp, sharp_variance.split([len(variances[i]) for i in self.sharp]), strict=False):
+            variances[index] = part
+        return factor @ factor.T, variances
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        """Minus the log density of the parameters, up to a constant. NaN where they overflow."""
+        factor, variance = self._split(parameters)
+        inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
+        prior_root, weighted = inverse @ self.whitener, self.mixing.T / variance
+        sharp_precision = prior_root.T @ prior_root + weighted @ self.mixing  # A
+        values, vectors = eigh(sharp_precision.nan_to_num(0, 0, 0))
+        gain, by_mode = vectors.T @ weighted, values[:, None] + self.eigenvalues
+        pull = torch.addmm(vectors.T @ self.coarse_pull, gain, self.sharp_modes)
+        unseen = (self.pixels - len(self.eigenvalues)) * values.log() - ((gain @ self.unseen_scatter) * gain).sum(
+            1
+        ) / values
+        # The likelihood's and the prior's powers of |Sigma|, less the Jacobian of the parameters.
+        powers = self.pixels + EXTRA_FREEDOM + self.size + torch.arange(self.size, device=factor.device)
+        of_covariance = 2 * (powers * factor.diagonal().log()).sum() + inverse.square().sum()
+        of_noise = (self.pixels + NOISE_PRIOR_PIXELS) * variance.log() + (
+            self.sharp_squares + self.prior_squares
+        ) / variance
+        return (
+            (by_mode.log() - pull.square() / by_mode).sum() + unseen.sum() + of_covariance + of_noise[self.free].sum()
+        ) / 2
+
+    def information(self, parameters: Tensor) -> Tensor:
+        """The expected curvature of the energy: the likelihood's Fisher information, and the priors'."""
+        factor, variance = self._split(parameters)
+        entries, bands = len(self.lower[0]), len(variance)
+        changes = factor.new_zeros(len(parameters), self.size, self.size)  # of the factor, by each parameter
+        scale = torch.where(self.lower[0] == self.lower[1], factor[self.lower], 1)
+        changes[torch.arange(entries, device=factor.device), *self.lower] = scale
+        noise = torch.cat([variance, variance.new_ones(self.size)]).diag()
+        noise_changes = factor.new_zeros(len(parameters), *noise.shape)
+        noise_changes[entries:] = torch.diag_embed(noise[:bands][self.free])
+
+        inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
+        of_prior = (inverse @ changes @ inverse).flatten(1)
+        information = 2 * of_prior @ of_prior.T
+        information.diagonal()[entries:] += NOISE_PRIOR_PIXELS / 2
+        groups = [(len(group), group.mean()) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
+        for count, eigenvalue in [*groups, (self.pixels - len(self.eigenvalues), 0)]:
+            seen = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener
+            whitener = torch.linalg.inv(torch.linalg.cholesky(seen @ factor @ (seen @ factor).T + noise))
+            half = whitener @ seen @ changes @ (whitener @ seen @ factor).T
+            relative = (half + half.mT + whitener @ noise_changes @ whitener.T).flatten(1)
+            information += count / 2 * relative @ relative.T
+        return information
+
+    def _split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        entries = len(self.lower[0])
+        factor = torch.zeros_like(self.identity).index_put(self.lower, parameters[:entries])
+        variance = self.sharp_variance.masked_scatter(self.free, parameters[entries:].exp())
+        return factor.tril(-1) + factor.diagonal().exp().diag(), variance

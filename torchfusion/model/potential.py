@@ -1,0 +1,77 @@
+"""The paper's potential energy U: minus the log density of the coefficients, given everything else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..operators.spatial import Spatial
+from .likelihood import Likelihood, Term
+from .linalg import inner
+
+Energy = Callable[[Tensor], Tensor]
+
+
+def gradient(energy: Energy, position: Tensor) -> tuple[Tensor, Tensor]:
+    """An energy and its gradient, by autograd. No graph outlives the call."""
+    with torch.enable_grad():
+        position = position.detach().requires_grad_()
+        value = energy(position)
+        return value.detach(), torch.autograd.grad(value, position)[0]
+
+
+class Potential:
+    """U(u) = 1/2 sum_p |z_p - F_p u|^2 in the metric Lambda_p^-1  +  1/2 |u|^2 in the metric Sigma^-1.
+
+    `u` is measured from the prior mean. All terms on one grid are reduced, once, to a single K x K least-squares
+    term, so that a gradient never touches the bands.
+    """
+
+    def __init__(self, likelihood: Likelihood, inverse_covariance: Tensor) -> None:
+        uniform = [term for term in likelihood.terms if term.uniform]
+        prior_root = torch.linalg.cholesky(inverse_covariance).T
+        size, like = likelihood.observations.size, likelihood.anchor.target
+        sharp = [term for term in uniform if term.observation.spatial is None]
+        self.reduced = [_Reduced(sharp, prior_root, None, like.new_zeros(len(prior_root), size[0] * size[1]))]
+        for term in uniform:
+            if term.observation.spatial is not None:
+                empty = like.new_zeros(min(term.mixing.shape), term.target[0].numel())
+                self.reduced.append(_Reduced([term], prior_root[:0], term.observation.spatial, empty))
+        self.whole = [term for term in likelihood.terms if not term.uniform]
+
+    def __call__(self, position: Tensor) -> Tensor:
+        """The energy, summed in float64."""
+        squares = sum(inner(residual, residual) for residual in self._residuals(position))
+        return (squares + torch.stack([part.constant for part in self.reduced]).sum()) / 2
+
+    def gradient(self, position: Tensor) -> Tensor:
+        """By autograd. The gradient of |r|^2 / 2 is r, so the backward pass starts there, and no sum is formed."""
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            residuals = self._residuals(position)
+            return torch.autograd.grad(residuals, position, residuals)[0]
+
+    def _residuals(self, position: Tensor) -> list[Tensor]:
+        return [part.residual(position) for part in self.reduced] + [term.residual(position) for term in self.whole]
+
+
+class _Reduced:
+    """Terms that share D, with `extra` rows whose target is zero, as |root D u - target|^2 + constant."""
+
+    def __init__(self, terms: Sequence[Term], extra: Tensor, spatial: Spatial | None, zeros: Tensor) -> None:
+        orthogonal, root = torch.linalg.qr(torch.cat([*(term.whitened_mixing for term in terms), extra]))
+        self.root, self.spatial, self.target = root.to(zeros), spatial, zeros
+        self.constant = root.new_zeros(())
+        for term, rows in zip(
+            terms, orthogonal.split([*(len(term.mixing) for term in terms), len(extra)]), strict=False
+        ):
+            whitened = term.residual().flatten(1)
+            self.target.addmm_(rows.T.to(zeros), whitened)
+            self.constant += inner(whitened, whitened)
+        self.constant -= inner(self.target, self.target)
+
+    def residual(self, position: Tensor) -> Tensor:
+        seen = position if self.spatial is None else self.spatial(position)
+        return torch.addmm(self.target, self.root, seen.flatten(1), beta=-1)

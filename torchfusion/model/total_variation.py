@@ -1,0 +1,31 @@
+"""An example of an extra prior."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+class TotalVariation(nn.Module):
+    """The energy  weight * sum over pixels of sqrt(|gradient|^2 + smoothing^2),  the norm taken over all bands.
+
+    Pass it as `HMC(extra_prior=...)`. `weight` is in one over the scene's units. `smoothing`, in the scene's units,
+    rounds off the kink at zero, which would force the sampler into tiny steps.
+    """
+
+    def __init__(self, weight: float, smoothing: float = 1e-2) -> None:
+        super().__init__()
+        if not (weight >= 0 and smoothing > 0):
+            raise ValueError(
+                f"weight must not be negative and smoothing must be positive, not {weight} and {smoothing}"
+            )
+        self.weight, self.smoothing = weight, smoothing
+
+    def forward(self, scene: Tensor) -> Tensor:
+        down, across = (scene.diff(dim=axis).square().sum(-3) for axis in (-2, -1))
+        length = (F.pad(down, (0, 0, 0, 1)) + F.pad(across, (0, 1)) + self.smoothing**2).sqrt()
+        return self.weight * length.sum(dtype=torch.float64)
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight}, smoothing={self.smoothing}"
