@@ -23,7 +23,7 @@ def regress(target: Tensor, guide: Tensor, usable: Tensor | None, samples: Tenso
     """G = Cyx Cxx^-1, and the covariance Cyy - G Cxy of what it leaves, over the `usable` pixels. Both are float64.
 
     `samples` counts the coarse pixels behind them. With few, a plain fit amplifies the guide's noise by 10 dB or more,
-    so Cxx gets the ridge that generalised cross-validation prefers. With many, that ridge is negligible.
+    so each row of G gets the ridge that generalised cross-validation prefers.
     """
     size, covariance = len(target), Spectra.of(torch.cat([target, guide]), usable).covariance
     cross, own = covariance[:size, size:], covariance[size:, size:]
@@ -31,11 +31,12 @@ def regress(target: Tensor, guide: Tensor, usable: Tensor | None, samples: Tenso
     values, vectors = eigh(own * torch.outer(scale, scale))
     loadings = cross * scale @ vectors
     inverses = 1 / (values + values.new_tensor(RIDGES)[:, None])  # (ridges, guide bands)
-    left = covariance[:size, :size].trace() - (inverses * (2 - values * inverses)) @ loadings.square().sum(0)
-    freedom = samples - 1 - FREEDOM_COST * inverses @ values
-    best = torch.where(freedom > 0, left / freedom.square(), torch.inf).argmin() if (freedom > 0).any() else -1
+    left = covariance.diagonal()[:size] - (inverses * (2 - values * inverses)) @ loadings.square().T  # (ridges, K)
+    freedom = samples - 1 - FREEDOM_COST * inverses @ values[:, None]
+    best = torch.where(freedom > 0, left / freedom.square(), torch.inf).argmin(0) if (freedom > 0).any() else -1
     gain = loadings * inverses[best] @ vectors.T * scale
-    return gain, covariance[:size, :size] - gain @ cross.T
+    leftover = torch.cat([torch.eye(size).to(gain), -gain], 1)
+    return gain, leftover @ covariance @ leftover.T
 
 
 def smooth(image: Tensor, taps: Tensor, periodic: bool) -> Tensor:

@@ -12,6 +12,7 @@ from ..model.linalg import eigh
 from ..model.noise import _on_scene_grid as upsample
 from ..model.noise import anchor_noise
 from ..model.observations import Observations
+from ..model.spectra import Spectra
 from ..model.subspace import Subspace, fit_subspace
 from ..operators.spectral import mix
 from .base import Estimate, Method, Run
@@ -40,13 +41,13 @@ class Zhang(Method[ZhangModel]):
     def fit(self, observations: Observations, run: Run) -> ZhangModel:
         anchor = observations.anchor
         subspace = fit_subspace(observations, anchor_noise(anchor))
-        coarse, guide = subspace.project(anchor), guide_image(observations, subspace.dtype)
+        coarse, guide = subspace.project(anchor), anchor.degrade(guide_image(observations, subspace.dtype))
         usable = None if anchor.valid is None else anchor.footprint()
-        guide_mean = (guide.flatten(1) if usable is None else guide[:, usable]).mean(1)[:, None, None]
+        guide_mean = Spectra.of(guide, anchor.complete).mean.to(guide)[:, None, None]  # over the subspace's pixels
         # The coefficients have white noise of variance 1, so one impulse tells how much of it reaches each band.
         impulse = torch.zeros_like(coarse[:1])
         impulse[0, coarse.shape[1] // 2, coarse.shape[2] // 2] = 1
-        images = (upsample(anchor, image) for image in (coarse, anchor.degrade(guide - guide_mean), impulse))
+        images = (upsample(anchor, image) for image in (coarse, guide - guide_mean, impulse))
         gains, shrinkages = [], []
         for y, x, response in zip(*(wavelet_bands(image, observations.periodic) for image in images), strict=True):
             gain, residual = regress(y, x, usable, anchor.counts.max())
