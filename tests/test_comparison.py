@@ -69,6 +69,14 @@ def test_the_sharp_sensor_suits_the_scene(bands, span, sharp_bands):
         torch.testing.assert_close(matrix.sum(1), torch.ones(sharp_bands))
 
 
+def test_a_band_with_no_data_stays_in_its_place():
+    scene = flat(1)
+    scene[2] = math.nan
+    coarse, sharp = CLEAN.observe(scene).images
+    assert coarse.isnan().all((1, 2)).tolist() == [False, False, True, False] and (sharp == 1).all()
+    assert compare(scene, CLEAN, brighter).means["brighter"]["rsnr"] == pytest.approx(20)
+
+
 def test_scores_and_means_worked_by_hand():
     comparison = compare({"one": flat(1), "three": flat(3)}, CLEAN, [brighter])
     assert [outcome.scores["dd"] for outcome in comparison.outcomes] == pytest.approx([0.1, 0.3], rel=1e-5)

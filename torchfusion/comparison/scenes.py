@@ -96,9 +96,9 @@ def _walk_item(item: Any) -> Iterator[Scene]:
 
 def _has_wavelengths(item: Any) -> bool:
     """Whether `item` is a (cube, wavelengths) pair, as `indian_pines()` returns."""
-    if not isinstance(item, tuple) or [getattr(part, "ndim", 0) for part in item] != [3, 1]:
+    if not isinstance(item, tuple) or len(item) != 2 or getattr(item[0], "ndim", 0) != 3:
         return False
-    return len(item[0]) == len(item[1])
+    return item[1] is None or getattr(item[1], "shape", None) == item[0].shape[:1]
 
 
 def _unpack(sample: tuple | list | Mapping) -> tuple[Any, Any]:
