@@ -1,0 +1,11 @@
+"""Hyperspectral + multispectral fusion of an AVIRIS scene, with 7 Landsat-like bands: the paper's Moffett table."""
+
+from experiment import Experiment, run
+
+
+def main(experiment: Experiment) -> None:
+    experiment.compare("paper", ["bicubic", "hardie", "zhang", "paper", "hmc"])
+
+
+if __name__ == "__main__":
+    run(main)
