@@ -14,81 +14,100 @@ import torch
 from torch import Tensor
 
 from ..operators.blur import PADDINGS
+from ..operators.spatial import Stencil
 from .profiles import Moments, bell, best_profile
 from .regression import JITTER, centred, components, prediction_errors, robust_weights, squared_distance, with_jitter
 from .sample import Profiles, Sample, detail
 
 FEWEST_PIXELS = 9
-_SHARP_COMPONENTS, _COARSE_COMPONENTS = 5, 24
-_PIXELS_PER_COMPONENT = 5
+_SHARP_COMPONENTS, _COARSE_COMPONENTS = 5, 24  # bounds on the work, which grows with their squares
+_PIXELS_PER_COMPONENT = 5  # so that a regression on few pixels leaves a misfit to go by
 _DETAIL = 0.8  # share of the neighbours' mean removed: haze and shading differ between sensors, edges do not
 _USUAL_SPREAD = 0.42  # coarse pixels: a Gaussian whose full width at half maximum is one pixel
 _ENOUGH_INTERIOR = 24  # with fewer interior pixels, a wrong border harms less than leaving it out
-_CLEARLY_BETTER = 0.3  # fall in the border's mean log misfit; real pairs stay below it
-_NO_SHIFT = 0.05  # pixels
+_CLEARLY_BETTER = 0.3  # fall in the border's mean log misfit that another padding must bring
+_NO_SHIFT = 0.1  # sharp pixels; noise alone moved the centre by 0.05
+_CONTRADICTS = 0.7  # share of a given blur's misfit that a free fit must fall below
+_ENOUGH_TO_CONTRADICT = 64  # pixels
 _ROUNDS = 4
 
 
 @dataclass(frozen=True)
 class BlurFit:
+    """What leads from a sample's sharp image to its coarse one."""
+
+    sample: Sample
     profiles: Profiles
     padding: str
     weights: Tensor  # (lines, lines): 0 in holes, small for outliers and for a border that does not fit
-    agreement: float  # the share of one image's detail that the other explains, beyond chance
+    agreement: float = 1.0  # the share of one image's detail that the other explains, beyond chance
+
+    @property
+    def stencil(self) -> Stencil:
+        rows, columns = (int(axis.taps[0]) for axis in self.sample.axes)
+        return Stencil(torch.outer(*self.profiles), (rows, columns), self.sample.ratio)
+
+    def degrade(self, image: Tensor) -> Tensor:
+        return self.sample.degrade(image, self.profiles, self.padding)
 
 
-def fit_blur(sample: Sample) -> BlurFit:
-    """Alternate between the two axes' profiles, the border, and the pixels' weights."""
-    profiles = _usual_profiles(sample, (0.0, 0.0))
+def fit_blur(sample: Sample, given: Stencil | None = None) -> BlurFit:
+    """The blur that fits best. A `given` one is kept unless the images clearly contradict it."""
+    profiles = _usual_profiles(sample, (0.0, 0.0)) if given is None else _profiles_of(sample, given)
     seen = sample.seen(profiles, "reflect")
-    if not _informative(sample, seen):
-        return BlurFit(profiles, "reflect", seen.double(), 1.0)
+    if seen.sum() < FEWEST_PIXELS or not sample.varies:
+        return BlurFit(sample, profiles, "reflect", seen.double())
     pair = _Pair.reduce(sample, seen)
-    weights = _ordinary(pair, profiles, _trusted(sample, profiles, seen)).double()
-    profiles = _register(pair, weights)
+    start = _ordinary(pair, profiles, _trusted(sample, profiles, seen)).double()
+    if given is None:
+        fit = _search(pair, start)
+        return _without_needless_blur(pair, fit) if sample.ratio == 1 else fit
+    kept = _conclude(pair, profiles, start)
+    if seen.sum() < _ENOUGH_TO_CONTRADICT:
+        return kept
+    fit = _search(pair, start)
+    return fit if 1 - fit.agreement < _CONTRADICTS * (1 - kept.agreement) and not _averages_noise(fit, kept) else kept
+
+
+def _search(pair: _Pair, weights: Tensor) -> BlurFit:
+    """Alternate between the border, the pixels' weights, and the two axes' profiles."""
+    sample, profiles = pair.sample, _register(pair, weights)
     for step in range(_ROUNDS):
         padding, weights = _border_and_weights(pair, profiles, weights)
         for axis in (0, 1):
             moments = pair.moments(axis, profiles, padding, weights)
             found = best_profile(moments, sample.axes[axis], sample.ratio, profiles[axis], free=step >= _ROUNDS - 2)
             profiles = (profiles[0], found) if axis else (found, profiles[1])
-    fit = _conclude(pair, profiles, weights)
-    return _without_needless_blur(pair, fit) if sample.ratio == 1 else fit
+    return _conclude(pair, profiles, weights)
 
 
-def known_blur(sample: Sample) -> BlurFit:
-    """The weights alone, for a sample whose sharp image is already degraded."""
-    profiles = _no_blur(sample)
-    seen = sample.seen(profiles, "reflect")
-    if not _informative(sample, seen):
-        return BlurFit(profiles, "reflect", seen.double(), 1.0)
-    pair = _Pair.reduce(sample, seen)
-    return _conclude(pair, profiles, _ordinary(pair, profiles, seen).double())
-
-
-def _no_blur(sample: Sample) -> Profiles:
-    rows, columns = ((axis.taps == 0).double() for axis in sample.axes)
-    return rows, columns
+def _profiles_of(sample: Sample, stencil: Stencil) -> Profiles:
+    """The stencil's nearest separable form, on the sample's taps."""
+    rows, columns = (
+        (axis.taps[:, None] == start + torch.arange(len(line)).to(line)).to(line) @ line
+        for axis, start, line in zip(sample.axes, stencil.start, stencil.factors(), strict=True)
+    )
+    return rows / rows.sum(), columns / columns.sum()
 
 
 def _without_needless_blur(pair: _Pair, fit: BlurFit) -> BlurFit:
-    """On one grid, a slight blur always fits better, by averaging noise. Keep it only if it does more, or shifts."""
-    shift = max(abs(float(profile @ axis.taps)) for profile, axis in zip(fit.profiles, pair.sample.axes, strict=True))
-    plain = _conclude(pair, _no_blur(pair.sample), fit.weights)
-    kernels = torch.stack([torch.outer(*fit.profiles), torch.outer(*plain.profiles)])
-    blurred_noise, noise = detail(kernels, torch.ones_like(kernels[0], dtype=torch.bool), 1.0).square().sum((1, 2))
-    noise_left = float(blurred_noise / noise)
-    return plain if shift < _NO_SHIFT and 1 - fit.agreement >= noise_left * (1 - plain.agreement) else fit
+    rows, columns = ((axis.taps == 0).double() for axis in pair.sample.axes)
+    plain = _conclude(pair, (rows, columns), fit.weights)
+    return plain if _averages_noise(fit, plain) else fit
 
 
-def _informative(sample: Sample, seen: Tensor) -> bool:
-    return int(seen.sum()) >= FEWEST_PIXELS and len(sample.coarse) > 0 and len(sample.sharp) > 0
+def _averages_noise(fit: BlurFit, plain: BlurFit) -> bool:
+    """A wider blur always fits a little better, by averaging noise. Is that all that `fit` does over `plain`?"""
+    kernels = torch.stack([fit.stencil.taps, plain.stencil.taps])
+    less, more = detail(kernels, torch.ones_like(kernels[0], dtype=torch.bool), 1.0).square().sum((1, 2)).tolist()
+    shift = max(abs(float(fit.stencil.centre(axis) - plain.stencil.centre(axis))) for axis in (0, 1))
+    return shift < _NO_SHIFT and less < more and 1 - fit.agreement >= less / more * (1 - plain.agreement)
 
 
 def _conclude(pair: _Pair, profiles: Profiles, weights: Tensor) -> BlurFit:
     for _ in range(2):
         padding, weights = _border_and_weights(pair, profiles, weights)
-    return BlurFit(profiles, padding, weights, _agreement(pair, profiles, padding, weights))
+    return BlurFit(pair.sample, profiles, padding, weights, _agreement(pair, profiles, padding, weights))
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from ..operators.base import Size
 from ..operators.chain import Chain
+from ..operators.spatial import Stencil
 from ..tensors import as_image
-from .blur import FEWEST_PIXELS, BlurFit, fit_blur, known_blur
+from .blur import FEWEST_PIXELS, BlurFit, fit_blur
 from .grid import Grid, check_grid, infer_grid
-from .layers import copied_layers, degraded_around_holes, spatial_layers, spectral_layers
+from .layers import blur_layer, central_offset, copied_layers, spatial_layers, spectral_layers, stencil_of
+from .registration import beyond_given, shared_misregistration
 from .response import fit_response
-from .sample import Sample, draw_sample, nearest_lines
+from .sample import draw_sample, nearest_lines
 
 _LEAST_AGREEMENT = 0.3  # real pairs of one place gave 0.63 and more, unrelated ones 0.2 and less
 
@@ -42,12 +46,11 @@ def estimate_sensors(
             raise ValueError(f"there are {len(images)} images but {len(values)} {name}; give one each, or None")
     sensors, grids = sensors or [None] * len(images), grids or [None] * len(images)
     images = [_single(image, _name(index)) for index, image in enumerate(images)]
-    with torch.autocast(images[0].device.type, enabled=False):
-        calibration = _Calibration(images, sensors, grids)
-        return [
-            calibration.estimated(index) if sensor is None else calibration.refined(index, sensor) if refine else sensor
-            for index, sensor in enumerate(sensors)
-        ]
+    calibration = _Calibration(images, sensors, grids)
+    return [
+        calibration.estimated(index) if sensor is None else calibration.refined(index, sensor) if refine else sensor
+        for index, sensor in enumerate(sensors)
+    ]
 
 
 def _name(index: int) -> str:
@@ -65,7 +68,7 @@ class _Calibration:
     """The images' roles, and each pair's fit, made once."""
 
     def __init__(self, images: list[Tensor], sensors: Sequence[nn.Module | None], grids: Sequence[Grid | None]) -> None:
-        self.images, self.grids = images, grids
+        self.images, self.sensors, self.grids = images, sensors, grids
         # A user's own module cannot be taken apart, so the others are estimated as if it were unknown too.
         chains = [None if sensor is None else Chain.of(sensor) for sensor in sensors]
         self.given = {index: chain for index, chain in enumerate(chains) if chain and not chain.foreign}
@@ -73,13 +76,12 @@ class _Calibration:
         indices = range(len(images))
         self.richest = max(indices, key=lambda i: (len(images[i]), -self.areas[i]))
         self.sharpest = max(indices, key=lambda i: (self.areas[i], i != self.richest, -len(images[i])))
-        self.scene = images[self.sharpest].shape[1:]
-        self.fits: dict[tuple[int, int], tuple[Sample, BlurFit]] = {}
+        self.scene = self._size(self.sharpest)
+        self.fits: dict[tuple[int, int], BlurFit] = {}
 
     def estimated(self, index: int) -> nn.Module:
-        spatial = [] if index == self.sharpest else self._spatial(index)
         spectral = [] if index == self.richest else self._spectral(index, None)
-        return nn.Sequential(*spatial, *spectral)
+        return nn.Sequential(*self._spatial(index), *spectral)
 
     def refined(self, index: int, sensor: nn.Module) -> nn.Module:
         if index == self.richest or not self._own(index, spatial=False):
@@ -95,70 +97,81 @@ class _Calibration:
             raise ValueError(f"{_name(index)} has {len(self.images[index])} bands, but its sensor gives {len(matrix)}")
         return nn.Sequential(*self._own(index, spatial=True), *self._spectral(index, matrix))
 
-    def _own(self, index: int, *, spatial: bool) -> list[nn.Module]:
-        return copied_layers(self.given[index], spatial=spatial) if index in self.given else []
-
     def _spatial(self, index: int) -> list[nn.Module]:
-        if self.sharpest in self.given and self.given[self.sharpest].ratio != 1:
-            raise ValueError(
-                f"the sensor of {_name(self.sharpest)} decimates, so no image shows the scene's grid; "
-                f"give the sensor of {_name(index)} too"
-            )
-        sample, fit = self._fit(index, self.sharpest)
-        scene = self.scene if self.grids[index] is None else None
-        own = self._own(self.sharpest, spatial=True)  # the fit is relative to that image, so its blur comes first
-        return [*own, *spatial_layers(sample, fit, self._grid(index), self.images[index], scene)]
+        image, grid, first = self.images[index], self.grids[index], self._sharpest_blur
+        if index == self.sharpest:
+            return [] if first is None else [blur_layer(first, "reflect", image)]
+        fit = self._fit(index, self.sharpest)
+        stencil = fit.stencil if first is None else first.then(fit.stencil)  # the fit starts from the sharpest image
+        offset = central_offset(stencil, self.scene, image) if grid is None else grid.offset
+        return spatial_layers(stencil, fit.padding, image, offset)
 
     def _spectral(self, index: int, given: Tensor | None) -> list[nn.Module]:
         image, richest = self.images[index], self.richest
         finer = index == self.sharpest or (richest != self.sharpest and self.areas[index] >= self.areas[richest])
-        sample, fit = self._fit(richest, index) if finer else self._fit(index, richest)
-        sides = [
-            (sample.coarse, sample.coarse_bands),
-            (sample.degrade(sample.sharp, fit.profiles, fit.padding), sample.sharp_bands),
-        ]
+        fit = self._fit(richest, index) if finer else self._fit(index, richest)
+        sides = [(fit.sample.coarse, fit.sample.coarse_bands), (fit.degrade(fit.sample.sharp), fit.sample.sharp_bands)]
         (spectra, inputs), (targets, outputs) = sides if finer else sides[::-1]
         # A band that takes no part in the fit is, as far as anyone can tell, a constant.
         matrix = spectra.new_zeros(len(image), len(self.images[richest]))
-        offset = torch.stack([band[band.isfinite()].mean().nan_to_num() for band in image]).cpu().double()
+        offset = spectra.new_zeros(len(image))
+        for band in set(range(len(image))) - (set(outputs.tolist()) if len(inputs) else set()):
+            offset[band] = float(image[band][image[band].isfinite()].mean().nan_to_num())
         if len(inputs) and len(outputs):
             start = None if given is None else given[outputs[:, None], inputs]
             fitted = fit_response(spectra.flatten(1), targets.flatten(1), fit.weights.flatten(), start)
             matrix[outputs[:, None], inputs], offset[outputs] = fitted
         return [*self._own(richest, spatial=False), *spectral_layers(matrix, offset, image)]
 
-    def _grid(self, index: int) -> Grid:
-        grid, shape = self.grids[index], self.images[index].shape[1:]
-        if grid is None or index == self.sharpest:
-            return infer_grid(shape, self.scene, _name(index))
-        check_grid(grid, shape, self.scene, _name(index))
-        return grid
+    @cached_property
+    def _sharpest_blur(self) -> Stencil | None:
+        """What lies between the scene and the sharpest image; usually nothing."""
+        if self.sharpest in self.given:
+            return stencil_of(self.given[self.sharpest])
+        if self.sensors[self.sharpest] is not None or self.richest == self.sharpest:
+            return None
+        fit = self._fit(self.richest, self.sharpest)
+        if self.richest in self.given:
+            return beyond_given(stencil_of(self.given[self.richest]), fit.stencil)
+        free = all(value is None for value in (*self.sensors, *self.grids))
+        return shared_misregistration(fit) if free else None
 
-    def _fit(self, coarse: int, sharp: int) -> tuple[Sample, BlurFit]:
+    def _fit(self, coarse: int, sharp: int) -> BlurFit:
         if (coarse, sharp) not in self.fits:
-            self.fits[coarse, sharp] = sample, fit = self._new_fit(coarse, sharp)
-            _check_fit(sample, fit, f"{_name(coarse)} and {_name(sharp)}")
+            sources = nearest_lines(self.scene, self._size(sharp), self._grid(sharp))
+            sample = draw_sample(self.images[coarse], self.images[sharp], self._grid(coarse), sources)
+            given = stencil_of(self.given[coarse]) if coarse in self.given and sharp == self.sharpest else None
+            self.fits[coarse, sharp] = fit_blur(sample, given)
+            _check_fit(self.fits[coarse, sharp], f"{_name(coarse)} and {_name(sharp)}")
         return self.fits[coarse, sharp]
 
-    def _new_fit(self, coarse: int, sharp: int) -> tuple[Sample, BlurFit]:
-        if coarse in self.given and sharp == self.sharpest and not self._own(sharp, spatial=True):
-            degraded = degraded_around_holes(self.given[coarse], self.images[sharp])
-            shape = self.images[coarse].shape[1:]
-            if degraded.shape[1:] != shape:
-                raise ValueError(
-                    f"{_name(coarse)} is {tuple(shape)}, but its sensor makes {tuple(degraded.shape[1:])} pixels of "
-                    f"the {tuple(self.scene)} scene; check its ratio, or crop the images"
-                )
-            sample = draw_sample(self.images[coarse], degraded, Grid(1), nearest_lines(shape, shape, Grid(1)))
-            return sample, known_blur(sample)
-        sources = nearest_lines(self.scene, self.images[sharp].shape[1:], self._grid(sharp))
-        sample = draw_sample(self.images[coarse], self.images[sharp], self._grid(coarse), sources)
-        return sample, fit_blur(sample)
+    def _grid(self, index: int) -> Grid:
+        grid, chain, size = self.grids[index], self.given.get(index), self._size(index)
+        if chain is not None and chain.out_size(self.scene) != size:
+            raise ValueError(
+                f"{_name(index)} has {size} pixels, but its sensor makes {chain.out_size(self.scene)} of the "
+                f"largest image's {self.scene}; check its ratio, or give every sensor"
+            )
+        if index == self.sharpest:
+            return Grid(1)
+        if chain is not None:
+            stencil = stencil_of(chain)
+            return Grid(chain.ratio, shift=(float(stencil.centre(0)), float(stencil.centre(1))))
+        if grid is None:
+            return infer_grid(size, self.scene, _name(index))
+        check_grid(grid, size, self.scene, _name(index))
+        return grid
+
+    def _size(self, index: int) -> Size:
+        return self.images[index].shape[1], self.images[index].shape[2]
+
+    def _own(self, index: int, *, spatial: bool) -> list[nn.Module]:
+        return copied_layers(self.given[index], spatial=spatial) if index in self.given else []
 
 
-def _check_fit(sample: Sample, fit: BlurFit, names: str) -> None:
-    pixels = int((fit.weights > 0).sum())
-    if pixels < FEWEST_PIXELS and len(sample.coarse) and len(sample.sharp):
+def _check_fit(fit: BlurFit, names: str) -> None:
+    pixels = int(fit.weights.count_nonzero())
+    if pixels < FEWEST_PIXELS and fit.sample.varies:
         raise ValueError(
             f"{names} share {pixels} coarse pixels with data, too few to estimate sensors from; "
             "use a larger area, or give the sensors"

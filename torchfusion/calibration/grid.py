@@ -26,8 +26,10 @@ class Grid:
     def __post_init__(self) -> None:
         if not isinstance(self.ratio, Integral) or self.ratio < 1:
             raise ValueError(f"ratio must be a positive integer, got {self.ratio}; resample one image to get one")
-        if len(self.offset) != 2 or not all(isinstance(start, Integral) and start >= 0 for start in self.offset):
-            raise ValueError(f"offset must be two integers >= 0, got {self.offset}; put the rest in shift")
+        if len(self.offset) != 2 or not all(
+            isinstance(start, Integral) and 0 <= start < self.ratio for start in self.offset
+        ):
+            raise ValueError(f"offset must be two integers below the ratio, got {self.offset}; put the rest in shift")
         if len(self.shift) != 2 or not all(math.isfinite(step) for step in self.shift):
             raise ValueError(f"shift must be two finite numbers (row, column), got {self.shift}")
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import copy
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
 
 from ..operators import BandGain, Blur, SpectralResponse, Subsample
+from ..operators.base import Size
 from ..operators.chain import Chain
-from .blur import BlurFit
-from .grid import Grid, sampled_size
-from .sample import Sample
+from ..operators.spatial import Stencil
+from .grid import sampled_size
 
 
 def copied_layers(chain: Chain, *, spatial: bool) -> list[nn.Module]:
@@ -19,33 +20,36 @@ def copied_layers(chain: Chain, *, spatial: bool) -> list[nn.Module]:
     return [copy.deepcopy(layer) for layer in chain.layers if (layer in chain.spatial) == spatial]
 
 
-def degraded_around_holes(chain: Chain, image: Tensor) -> Tensor:
-    """A sensor's spatial part applied to `image`, with NaN where over a tenth of a pixel falls in holes."""
-    spatial, bands = nn.Sequential(*chain.spatial), []
-    whole = spatial(torch.ones_like(image[:1]))
-    for band in image[:, None]:
-        known = band.isfinite()
-        share = (whole if known.all() else spatial(known.to(band.dtype))) / whole
-        bands.append((spatial(band.where(known, 0)) / share).where(share > 0.9, torch.nan))
-    return torch.cat(bands)
+def stencil_of(chain: Chain) -> Stencil:
+    """A given sensor's spatial operators as one, on the CPU."""
+    identity = Stencil(torch.ones(1, 1, dtype=torch.float64, device="cpu"), (0, 0))
+    return reduce(Stencil.then, (Stencil.of(step, identity.taps.device) for step in chain.spatial), identity)
 
 
-def spatial_layers(sample: Sample, fit: BlurFit, grid: Grid, like: Tensor, scene: torch.Size | None) -> list[nn.Module]:
-    """Blur and Subsample. Given the `scene`'s size, whole pixels of shift move from the kernel to the offset."""
-    lines, offsets = [], []
-    for index, (axis, profile) in enumerate(zip(sample.axes, fit.profiles, strict=True)):
-        taps, weights = axis.taps[profile > 0].long(), profile[profile > 0]
-        offset = grid.offset[index]
-        if scene is not None:
-            count = like.shape[1 + index]
-            allowed = [start for start in range(grid.ratio) if sampled_size(scene[index], grid.ratio, start) == count]
-            middle = offset + float(profile @ axis.taps)
-            offset = min(allowed, key=lambda start: abs(start + 0.1 - middle))  # 0.1 settles half pixels downwards
-        taps = taps + grid.offset[index] - offset
+def central_offset(stencil: Stencil, scene: Size, like: Tensor) -> Size:
+    """The subsampling offset that leaves the smallest kernel, among those that give the shape of `like`."""
+    offsets = []
+    for axis, count in enumerate(like.shape[1:]):
+        allowed = [start for start in range(stencil.ratio) if sampled_size(scene[axis], stencil.ratio, start) == count]
+        nearest = round(float(stencil.centre(axis)) - 0.2)  # a block mean's half pixel always goes the same way
+        offsets.append(min(max(nearest, allowed[0]), allowed[-1]))
+    return offsets[0], offsets[1]
+
+
+def blur_layer(stencil: Stencil, padding: str, like: Tensor, offset: Size = (0, 0)) -> Blur:
+    """The smallest odd, separable kernel that acts as `stencil` when followed by subsampling from `offset`."""
+    lines = []
+    for line, start, origin in zip(stencil.factors(), stencil.start, offset, strict=True):
+        kept = (line.abs() > 1e-9 * line.abs().max()).nonzero()[:, 0]
+        taps = kept + start - origin
         radius = int(taps.abs().max())
-        lines.append(weights.new_zeros(2 * radius + 1).index_put_((radius - taps,), weights))  # convolution flips
-        offsets.append(offset)
-    return [Blur(torch.outer(*lines).to(like), fit.padding), Subsample(grid.ratio, offsets)]
+        flipped = line.new_zeros(2 * radius + 1).index_put_((radius - taps,), line[kept])  # Blur is a convolution
+        lines.append(flipped / flipped.sum())
+    return Blur(torch.outer(*lines).to(like), padding)
+
+
+def spatial_layers(stencil: Stencil, padding: str, like: Tensor, offset: Size) -> list[nn.Module]:
+    return [blur_layer(stencil, padding, like, offset), Subsample(stencil.ratio, offset)]
 
 
 def spectral_layers(matrix: Tensor, offset: Tensor, like: Tensor) -> list[nn.Module]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .regression import JITTER, centred, with_jitter
+from .regression import JITTER, centred, unpredictable_variance, with_jitter
 
 _CONVINCING = 3.0  # log Bayes factor at which a response may leave its non-negative, or its given, shape
 _SMOOTHNESS = 0.08  # correlation length as a share of the bands: about the width of one multispectral band
@@ -32,6 +32,7 @@ def fit_response(spectra: Tensor, targets: Tensor, weights: Tensor, given: Tenso
     position = torch.linspace(0, 1 / _SMOOTHNESS, len(spectra), dtype=spectra.dtype, device=spectra.device)
     nearness = torch.exp(-(position[:, None] - position).abs())
     gram, pixels = predictors @ predictors.T, float(weights.sum())
+    noise = unpredictable_variance(spectra[:, weights > 0]) / scale[:, 0].square()
     smooth, rows = _Ridge.of(torch.linalg.cholesky(nearness), gram, pixels), []
     for band, cross in enumerate(outcomes @ predictors.T):
         if given is None:
@@ -39,8 +40,7 @@ def fit_response(spectra: Tensor, targets: Tensor, weights: Tensor, given: Tenso
         else:
             row = given[band] * scale[:, 0]
             row = row * (row @ cross) / (row @ gram @ row).clamp(min=_TINY)
-        step, _, evidence = smooth.fit(cross - gram @ row, float(1 - 2 * row @ cross + row @ gram @ row))
-        rows.append(row + step if evidence > _CONVINCING else row)
+        rows.append(_corrected(row, smooth, cross, noise))
     matrix = size * torch.stack(rows) / scale.T
     return matrix, (targets - matrix @ spectra) @ weights / pixels
 
@@ -83,3 +83,16 @@ def _compact_curve(smooth: _Ridge, nearness: Tensor, cross: Tensor) -> Tensor:
     level = nearness @ smooth.fit_non_negative(cross) / nearness.sum(1)
     envelope = level / level.max().clamp(min=_TINY) + _FAR_FROM_PEAK
     return _Ridge.of(envelope[:, None] * smooth.root, smooth.gram, smooth.pixels).fit_non_negative(cross)
+
+
+def _corrected(row: Tensor, smooth: _Ridge, cross: Tensor, noise: Tensor) -> Tensor:
+    """`row` with a smooth correction of either sign, if that does more than average out the predictors' `noise`."""
+
+    def misfit(candidate: Tensor) -> float:
+        return max(float(1 - 2 * candidate @ cross + candidate @ smooth.gram @ candidate), _EXACT)
+
+    step, _, evidence = smooth.fit(cross - smooth.gram @ row, misfit(row))
+    corrected = row + step
+    # With few bands `noise` is far too high, but the corrected row cannot pass more noise than it has misfit.
+    noise = noise * min(1, misfit(corrected) / max(float(corrected.square() @ noise), _TINY))
+    return corrected if evidence > _CONVINCING and misfit(row) - misfit(corrected) > row.square() @ noise else row

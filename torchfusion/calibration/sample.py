@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.base import Size
 from ..operators.blur import PADDINGS, fold_indices
 from .grid import Grid
 from .holes import filled_in_space, filled_in_spectrum, live_bands, without_spikes
@@ -28,7 +29,7 @@ Profiles = tuple[Tensor, Tensor]  # a separable blur, as weights over the row ta
 class Axis:
     """The windows along the rows, or along the columns."""
 
-    taps: Tensor  # (taps,) distance from the subsampled line, in sharp pixels
+    taps: Tensor  # (taps,) sharp lines, for the first coarse line
     centre: float  # the tap on which a coarse pixel is nominally centred
     outside: Tensor  # (lines, taps) true beyond the image's border
     index: dict[str, Tensor]  # per padding, (lines, taps) index into the sampled sharp lines
@@ -51,6 +52,11 @@ class Sample:
     sharp_seen: Tensor
     axes: tuple[Axis, Axis]
     ratio: int
+
+    @property
+    def varies(self) -> bool:
+        """Whether both images have a band that is not constant."""
+        return len(self.coarse) > 0 and len(self.sharp) > 0
 
     def degrade(self, image: Tensor, profiles: Profiles, padding: str) -> Tensor:
         """Take `image` from the sampled sharp lines to the sampled coarse ones."""
@@ -85,7 +91,7 @@ def draw_sample(coarse: Tensor, sharp: Tensor, grid: Grid, sources: list[Tensor]
     return Sample(coarse, sharp, coarse_bands, sharp_bands, coarse_seen, sharp_seen, (rows, columns), grid.ratio)
 
 
-def nearest_lines(scene: torch.Size, shape: torch.Size, grid: Grid) -> list[Tensor]:
+def nearest_lines(scene: Size, shape: Size, grid: Grid) -> list[Tensor]:
     """Per axis, for each line of the scene, the nearest line of an image of that `shape` on that `grid`."""
     positions = (torch.arange(scene[i], device="cpu") - grid.offset[i] - grid.shift[i] for i in (0, 1))
     return [(at / grid.ratio + 0.5).floor().clamp(0, n - 1).long() for at, n in zip(positions, shape, strict=True)]
@@ -112,7 +118,7 @@ def _chosen_lines(coarse: Tensor, sharp: Tensor, grid: Grid, sources: list[Tenso
     most = max(4 * _RUNS, min(_MOST_COARSE_LINES, _MOST_SHARP_LINES // grid.ratio))
     if max(coarse.shape[1:]) <= most:
         return [torch.arange(count, device="cpu") for count in coarse.shape[1:]]
-    rows, columns = (sources[i][grid.offset[i] :: grid.ratio] for i in (0, 1))
+    rows, columns = (sources[i][grid.offset[i] :: grid.ratio][: coarse.shape[1 + i]] for i in (0, 1))
     shared = _has_data(coarse) & _has_data(sharp)[rows[:, None], columns]
     if not shared.any():
         shared = ~shared
@@ -136,9 +142,9 @@ def _runs(lines: Tensor, most: int) -> Tensor:
 
 def _axis(lines: Tensor, source: Tensor, grid: Grid, axis: int) -> tuple[Axis, Tensor]:
     """The windows around the coarse `lines`, and the lines of the sharp image that they need."""
-    size, centre, reach = len(source), grid.shift[axis], _REACH * grid.ratio + 1
+    size, centre, reach = len(source), grid.offset[axis] + grid.shift[axis], _REACH * grid.ratio + 1
     taps = torch.arange(math.floor(centre - reach), math.ceil(centre + reach) + 1, device="cpu")
-    position = grid.offset[axis] + grid.ratio * lines[:, None] + taps
+    position = grid.ratio * lines[:, None] + taps
     padded = torch.stack([fold_indices(position, size, padding) for padding in PADDINGS])
     needed, index = source[padded].unique(return_inverse=True)
     outside = (position < 0) | (position >= size)
