@@ -1,5 +1,7 @@
 """ENVI images: a text header beside a file of raw values."""
 
+import glob
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +20,12 @@ _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (2, 0, 1)}
 
 
 def open_envi(path: Path, choice: Choice) -> Source:
-    header_path, data_path = _both_files(path)
-    header = Header.read(header_path)
-    cube = _raw_cube(header, data_path)
-    require_length(data_path, cube.end)
+    given_header = path.suffix.lower() == ".hdr"
+    header = Header.read(path if given_header else companions(path)[0])
+    cube = _raw_cube(header, path)
+    if given_header:
+        cube = replace(cube, path=_data_file(path, cube.end))
+    require_length(cube.path, cube.end)
     shape = image_shape(cube.shape, cube.axes)
     wavelengths, good = header.numbers("wavelength", shape[0]), header.numbers("bbl", shape[0])
     nodata = header.numbers("data ignore value", 1)
@@ -37,7 +41,7 @@ def open_envi(path: Path, choice: Choice) -> Source:
         else to_nanometres(wavelengths, header.fields.get("wavelength units", "")),
         georeference=header.georeference(),
         bad_bands=() if good is None else tuple(np.flatnonzero(good == 0).tolist()),
-        paths=(path, data_path if path == header_path else header_path),
+        paths=(path, cube.path if given_header else header.path),
     )
 
 
@@ -50,18 +54,17 @@ def companions(path: Path) -> list[Path]:
     return [path.with_name(name) for name in names if path.with_name(name).is_file()]
 
 
-def _both_files(path: Path) -> tuple[Path, Path]:
-    found = companions(path)
-    if path.suffix.lower() != ".hdr":
-        return found[0], path
+def _data_file(header: Path, length: int) -> Path:
+    """The file with a usual extension, or else the namesake with the `length` that the header describes."""
+    namesakes = header.parent.glob(glob.escape(header.stem) + ".*")
+    found = companions(header) or sorted(path for path in namesakes if path != header and path.stat().st_size == length)
     if not found:
         raise Refusal(
-            f"{path} has no data file beside it: looked for {path.stem} with no extension or with "
-            f"{', '.join(DATA_SUFFIXES[1:])}. Put it there, or give the data file's own path."
+            f"{header} has no data file beside it. Put {header.stem}.img there, or give the data file's path."
         )
     if other := next((other for other in found if not other.samefile(found[0])), None):
-        raise Refusal(f"{path} could describe {found[0].name} or {other.name}. Give the data file's own path.")
-    return path, found[0]
+        raise Refusal(f"{header} could describe {found[0].name} or {other.name}. Give the data file's own path.")
+    return found[0]
 
 
 def _raw_cube(header: Header, path: Path) -> RawCube:

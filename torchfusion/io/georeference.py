@@ -62,7 +62,7 @@ class Georeference:
         return comparable and all(_close(ours[key], theirs[key]) for key in shared)
 
     def _definition(self) -> dict[int, KeyValue]:
-        keys = {
+        keys: dict[int, KeyValue] = {
             key: value
             for key, value in self.crs
             if key < FIRST_VERTICAL_KEY and value != USER_DEFINED and not isinstance(value, str)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .georeference import RASTER_TYPE, Georeference, KeyValue
 from .raster import Metadata
-from .wavelengths import to_nanometres
+from .wavelengths import nanometres_per_unit, to_nanometres
 
 PIXEL_SCALE, TIEPOINT, TRANSFORMATION = 33550, 33922, 34264
 KEY_DIRECTORY, DOUBLE_PARAMETERS, ASCII_PARAMETERS = 34735, 34736, 34737
@@ -84,11 +84,13 @@ def band_numbers(items: BandItems, name: str, default: float) -> np.ndarray | No
 
 
 def band_wavelengths(items: BandItems) -> np.ndarray | None:
-    found = [_band_wavelength(band) for band in items]
-    complete = [pair for pair in found if pair]
-    if len(complete) < len(items):
+    found = [pair for pair in map(_band_wavelength, items) if pair]
+    if len(found) < len(items):
         return None
-    return to_nanometres([value for value, _ in complete], complete[0][1])
+    values, units = zip(*found, strict=True)
+    if len(set(units)) == 1:
+        return to_nanometres(values, units[0])
+    return to_nanometres([value * nanometres_per_unit(value, unit) for value, unit in found], "nm")
 
 
 def _band_wavelength(band: Mapping[str, str]) -> tuple[float, str] | None:

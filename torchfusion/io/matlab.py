@@ -25,6 +25,8 @@ def open_matlab(path: Path, choice: Choice) -> Source:
     if FORMAT_VARIABLE in variables:
         choice = Choice(choice.variable or "image", LAST)
     source, array = open_variable(path, variables, _load_hdf5 if is_hdf5 else _load_v5, choice, usual=LAST)
+    if len(variables[array.name][0]) == 2 and {"nRow", "nCol"} <= variables.keys():
+        return _fold_spectra(source, array)
     windowed = is_hdf5 and len(variables[array.name][0]) == 3
     return replace(source, decode=_Hdf5Window(array)) if windowed else source
 
@@ -39,6 +41,16 @@ def write_matlab(path: Path, data: np.ndarray, metadata: Metadata) -> None:
         variables["wavelengths"] = metadata.wavelengths
     with path.open("wb") as file:
         savemat(file, variables)
+
+
+def _fold_spectra(source: Source, array: WholeArray) -> Source:
+    """Unmixing scenes (Jasper Ridge, Samson, Urban) come as a (bands, pixels) matrix, column by column."""
+    height, width = (int(array.load(array.path, name).item()) for name in ("nRow", "nCol"))
+    _, bands, pixels = array.shape
+    if pixels != height * width:
+        return source
+    folded = replace(array, shape=(bands, width, height), axes=(0, 2, 1))
+    return replace(source, shape=(bands, height, width), decode=folded)
 
 
 def _v5_variables(path: Path) -> dict[str, tuple[Shape, np.dtype]]:

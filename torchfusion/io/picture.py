@@ -19,8 +19,14 @@ def open_picture(path: Path, choice: Choice) -> Source:
             picture.verify()
     except Image.DecompressionBombError as error:
         raise Refusal(f"{path} is too large to decode whole. Convert it to a tiled GeoTIFF.") from error
-    bands = 1 if mode in ("1", "L", "LA") or mode.startswith("I") else 3
+    bands = 3 if (_png_has_colour(path) if is_png else mode != "L") else 1
     return Source((bands, height, width), np.dtype("uint16"), _Picture(path, bands, is_png), paths=(path,))
+
+
+def _png_has_colour(path: Path) -> bool:
+    """From the colour type in its header, because Pillow reports 16-bit grey with alpha as RGBA."""
+    with path.open("rb") as file:
+        return bool(file.read(26)[25] & 2)
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,9 @@ class Source(Metadata):
             for value in self.nodata:
                 if abs(value) < FLOAT_SENTINEL:
                     missing |= raw == (raw.dtype.type(value) if raw.dtype.kind == "f" else value)
-            plane[missing | mask[band] if mask.ndim else missing] = np.nan
+            if isinstance(mask, np.ndarray):
+                missing |= mask[band]
+            plane[missing] = np.nan
             if self.scale is not None:
                 plane *= self.scale[band]
             if self.offset is not None:

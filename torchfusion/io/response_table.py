@@ -1,9 +1,10 @@
 """Tables of measured spectral responses, as agencies publish them and spreadsheets save them.
 
-Long form has a band, a wavelength and a response on each line. Wide form has a wavelength and one column per band.
+Long form has a band, a wavelength and a response on each line. Wide form has a column, or a line, per band.
 """
 
 import csv
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -47,10 +48,17 @@ def read_curves(path: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 def _curve(path: Path, band: str, pairs: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
     wavelengths, index = np.unique(np.round(pairs[:, 0] * unit, 6), return_inverse=True)
-    # Repeated wavelengths are averaged, and negative responses are the instrument's noise.
+    # The odd repeated wavelength is averaged, and negative responses are the instrument's noise.
     responses = (np.bincount(index, pairs[:, 1]) / np.bincount(index)).clip(min=0)
     if not responses.any():
         raise ValueError(f"band {band} of {path} has no positive response; remove it from the table")
+    if len(wavelengths) == 1:
+        raise ValueError(
+            f"band {band!r} of {path} has one point, not a curve; correct that line, "
+            "or use from_bands for a list of centres and widths"
+        )
+    if 2 * len(wavelengths) <= len(pairs):
+        raise ValueError(f"{path} repeats its wavelengths within {band!r}; add a column that names each line's band")
     return wavelengths, responses / responses.max()
 
 
@@ -58,10 +66,11 @@ def _points(path: Path, headings: list[str], rows: list[_Row]) -> Iterator[tuple
     """Every (band, wavelength, response) of the table."""
     band, wavelength, responses = _columns(path, headings, rows)
     label = ""
-    for row in rows:
-        if band is not None:
-            label = row.cells[band] or label  # a spreadsheet may name a band on its first line only
-        for column in responses:
+    spellings: dict[str, str] = {}
+    for column in responses:
+        for row in rows:
+            if band is not None and row.cells[band]:  # a spreadsheet may name a band on its first line only
+                label = spellings.setdefault(row.cells[band].casefold(), row.cells[band])
             if row.cells[column].lower() not in _BLANKS:
                 name = label or headings[column] or str(responses.index(column) + 1)
                 yield name, _cell(path, row, wavelength), _cell(path, row, column)
@@ -70,12 +79,21 @@ def _points(path: Path, headings: list[str], rows: list[_Row]) -> Iterator[tuple
 def _columns(path: Path, headings: list[str], rows: list[_Row]) -> tuple[int | None, int, list[int]]:
     """Which column names the band (in long form), which holds the wavelength, and which the responses."""
     used = [column for column in range(len(headings)) if any(row.cells[column] for row in rows)]
-    if any(headings) and not headings[0] and [row.cells[0] for row in rows] == list(map(str, range(len(rows)))):
+    if (
+        any(headings)
+        and used
+        and not headings[0]
+        and [row.cells[0] for row in rows] == list(map(str, range(len(rows))))
+    ):
         used.remove(0)  # a data frame's index
     band = next((column for column in used if _BAND_HEADING.match(headings[column])), None)
     if band is None and len(used) == 3 and _holds_labels([row.cells[used[0]] for row in rows]):
         band = used[0]
-    others = [column for column in used if column != band]
+    others = [
+        column for column in used if column != band and any(_number(row.cells[column]) is not None for row in rows)
+    ]
+    if len(others) < 2:
+        raise ValueError(f"{path} needs a column of wavelengths and one of responses; check that both hold numbers")
     wavelength = next((column for column in others if _WAVELENGTH_HEADING.search(headings[column])), others[0])
     responses = [column for column in others if column != wavelength]
     if band is not None and len(responses) > 1:
@@ -97,24 +115,38 @@ def _table(path: Path) -> tuple[list[str], list[_Row]]:
     """The headings (blank if there are none) and the lines of data, all of one length."""
     lines = read_text(path).splitlines()
     rows = max((_split(lines, delimiter) for delimiter in _DELIMITERS), key=lambda rows: sum(map(_is_data, rows)))
-    start = next((index for index, row in enumerate(rows) if _is_data(row) and not _is_heading(row)), None)
+    start = next((index for index, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise ValueError(f"{path} holds no table of numbers; save it as CSV with columns band, wavelength, response")
-    above = [row for row in rows[:start] if sum(map(bool, row.cells)) > 1]
-    headings = next((row for row in above[::-1] if _is_heading(row)), above[-1] if above else _Row(0, [])).cells
-    # A line of one cell that is no number is a title or a note.
-    body = [
-        row
-        for row in rows[start:]
-        if row.cells != headings and (sum(map(bool, row.cells)) > 1 or _number("".join(row.cells)) is not None)
-    ]
-    width = max(len(row.cells) for row in body)
+    if _has_a_line_per_band(rows[start:]):
+        first, *columns = itertools.zip_longest(*(row.cells for row in rows[start:]), fillvalue="")
+        return ["wavelength", *first[1:]], [_Row(rows[start].line, list(cells)) for cells in columns]
+    headings, body = _headings_and_body(rows, start)
     if headings and (long := next((row for row in body if any(row.cells[len(headings) :])), None)):
         raise ValueError(
             f"line {long.line} of {path} has more cells than there are headings; "
             "head every column, and separate with semicolons if numbers have decimal commas"
         )
+    width = max((len(row.cells) for row in body), default=0)
     return (headings + [""] * width)[:width], [_Row(row.line, (row.cells + [""] * width)[:width]) for row in body]
+
+
+def _has_a_line_per_band(rows: list[_Row]) -> bool:
+    labels = [row.cells[0] for row in rows]
+    named = _BAND_HEADING.match(labels[0]) or all(_number(label) is None for label in labels)
+    return bool(named) and len(set(labels)) == len(labels) > 1 and len(rows[0].cells) > 3
+
+
+def _headings_and_body(rows: list[_Row], start: int) -> tuple[list[str], list[_Row]]:
+    """Leaves out titles, units and notes. `start` is the first line with two numbers."""
+    if _names_wavelengths(rows[start]):  # the bands are headed by numbers
+        start += 1
+    above = [row for row in rows[:start] if sum(map(bool, row.cells)) > 1]
+    heading = max(above, key=lambda row: (_names_wavelengths(row), sum(map(bool, row.cells))), default=_Row(0, []))
+    # A line of words under the headings gives units; one with a number in it is faulty data, to be reported.
+    body = [row for row in rows[:start] if row.line > heading.line and _count_numbers(row)]
+    body += [row for row in rows[start:] if sum(map(bool, row.cells)) > 1 or _count_numbers(row)]
+    return heading.cells, [row for row in body if row.cells != heading.cells]
 
 
 def _split(lines: list[str], delimiter: str) -> list[_Row]:
@@ -127,15 +159,17 @@ def _split(lines: list[str], delimiter: str) -> list[_Row]:
     return [row for row in rows if any(row.cells)]
 
 
+def _count_numbers(row: _Row) -> int:
+    return sum(_number(cell) is not None for cell in row.cells)
+
+
 def _is_data(row: _Row) -> bool:
-    numbers = sum(_number(cell) is not None for cell in row.cells)
-    return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in _BLANKS for cell in row.cells)
+    return _count_numbers(row) >= 2
 
 
-def _is_heading(row: _Row) -> bool:
-    """Bands may be headed by numbers, so only the wavelength's heading tells this line from data."""
-    cells = row.cells[:1] if _is_data(row) else row.cells
-    return any(_WAVELENGTH_HEADING.match(cell) for cell in cells)
+def _names_wavelengths(row: _Row) -> bool:
+    """A cell such as "450 nm" does not count: it is the name of a band."""
+    return any(_WAVELENGTH_HEADING.search(cell) and not re.search(r"\d", cell) for cell in row.cells)
 
 
 def _cell(path: Path, row: _Row, column: int) -> float:

@@ -121,9 +121,8 @@ def _looks_like_alpha(page: Page, sample: int) -> bool:
 
 def _bands_are_last(shape: tuple[int, int, int], saved_from_array: bool, choice: Choice) -> bool:
     """Given a (height, width, bands) array, tifffile and scikit-image write one page per row."""
-    if choice.band_axis is not None:
-        return choice.band_axis % 3 == LAST
-    return saved_from_array and evident_band_axis(shape, FIRST) == LAST
+    axis = evident_band_axis(shape, FIRST) if choice.band_axis is None else choice.band_axis
+    return saved_from_array and axis in (LAST, -1)
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ def tiff_file(path: Path) -> Iterator[Any]:
             yield file
     finally:
         logger.removeFilter(intercept)
-    if errors:
-        raise damaged(path, errors[0])
+        if errors:  # the cause of any other failure in the block, too
+            raise damaged(path, errors[0])
 
 
 def check_complete(path: Path, page: Page) -> None:

@@ -36,9 +36,8 @@ def write_image(
     """
     target = absolute(path)
     write = writer_for(target)
-    check_outputs([like] if like else [], [target])
     array = _as_array(data, target)
-    metadata = _metadata(target, array.shape, like, wavelengths, bad_bands)
+    metadata = _checked_metadata(target, array.shape, like, wavelengths, bad_bands)
     with atomic_path(target, array.nbytes) as scratch:
         write(scratch, array, metadata)
 
@@ -65,8 +64,7 @@ def write_tiles(
         raise ValueError(f"tile={tile} is not a size that TIFF allows. Use a multiple of 16.")
     if len(shape) != 3 or min(shape) < 1:
         raise ValueError(f"The shape {shape} for {target} is not an image's. Give (bands, height, width).")
-    check_outputs([like] if like else [], [target])
-    metadata = _metadata(target, shape, like, wavelengths, bad_bands)
+    metadata = _checked_metadata(target, shape, like, wavelengths, bad_bands)
     stored = np.dtype("f8" if dtype == torch.float64 else "f4")
     size = shape[0] * math.ceil(shape[1] / tile) * math.ceil(shape[2] / tile) * tile**2 * stored.itemsize
     with atomic_path(target, size) as scratch:
@@ -121,13 +119,17 @@ def _as_array(data: Image, target: Path) -> np.ndarray:
     return array
 
 
-def _metadata(
+def _checked_metadata(
     target: Path,
     shape: tuple[int, ...],
     like: Raster | Source | None,
     wavelengths: ArrayLike | Tensor | None,
     bad_bands: Sequence[int] | None,
 ) -> Metadata:
+    """What the file will say beside its pixels, once `target` and the arguments are known to be sound."""
+    if not isinstance(like, Metadata | None):
+        raise ValueError(f"`like` is a {type(like).__name__}. Pass what read_image or open_image returned.")
+    check_outputs([like] if like else [], [target])
     georeference = like.georeference if like else None
     if like and georeference and like.shape[1:] != shape[1:]:
         raise ValueError(
