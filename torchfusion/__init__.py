@@ -5,6 +5,7 @@ from .comparison import compare
 from .fusion import Fusion, fuse
 from .inference.diagnostics import ConvergenceWarning
 from .io import Raster, read_image, write_image
+from .methods.adaptive import Adaptive
 from .methods.hmc import HMC
 from .model.total_variation import TotalVariation
 from .operators import BandGain, Blur, Decimate, SpectralResponse, Subsample
@@ -14,6 +15,7 @@ from .version import __version__
 
 __all__ = [
     "HMC",
+    "Adaptive",
     "BandGain",
     "Blur",
     "ConvergenceWarning",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from .adaptive import Adaptive
 from .aihs import AdaptiveIHS
 from .base import Method
 from .bicubic import Bicubic
@@ -16,6 +17,7 @@ METHODS: dict[str, Method[Any]] = {
     "hmc": HMC(),
     "paper": HMC.paper(),
     "closed_form": ClosedForm(),
+    "adaptive": Adaptive(),
     "hardie": Hardie(),
     "zhang": Zhang(),
     "aihs": AdaptiveIHS(),

@@ -14,6 +14,7 @@ from .subspace import Subspace
 
 NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated as 60 dB, which keeps solves stable
 MAX_LEVERAGE = 0.9  # a band that has a component nearly to itself says little about its own noise
+CERTAINTY = 3  # standard errors
 PIXELS_PER_BAND = 20  # with this many, the fine detail alone is enough to estimate the noise from
 
 
@@ -31,20 +32,19 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
         return _finish(other, None)
     anchor, mixing = observations.anchor, other.respond(subspace.basis)
     centred = other.image.to(subspace.dtype) - other.respond(subspace.mean).to(subspace.dtype)[:, None, None]
-    difference = anchor.degrade(_on_scene_grid(other, centred)) - mix(mixing, subspace.project(anchor))
-    usable = _comparable_pixels(anchor, other)
+    difference = anchor.degrade(on_scene_grid(other, centred)) - mix(mixing, subspace.project(anchor))
+    usable = comparable_pixels(anchor, other)
     difference = difference.flatten(1) if usable is None else difference[:, usable]
     if difference.shape[1] < 4:
         return _finish(other, _unexplained_variance(other))
-    from_anchor = mixing.square().sum(1)
-    # What the anchor's share leaves is known no better than that share's sampling error.
-    own = torch.maximum(
-        difference.double().square().mean(1) - from_anchor, from_anchor / math.sqrt(difference.shape[1])
-    )
-    if anchor.spatial is not None:
-        own = own / (anchor.spatial.stencil.taps.square().sum() * other.ratio**2).clamp(max=1)
-    # Bringing a blurred image to the scene's grid adds an error of its own, so there this is only an upper bound.
-    return _finish(other, own if other.spatial is None else torch.minimum(own, _unexplained_variance(other)))
+    power, from_anchor = difference.double().square().mean(1), mixing.square().sum(1)
+    sampling_error = math.sqrt(2 / difference.shape[1])  # relative, of `power`
+    passed = 1 if anchor.spatial is None else (anchor.spatial.stencil.taps.square().sum() * other.ratio**2).clamp(max=1)
+    estimate = torch.maximum(power - from_anchor, sampling_error * from_anchor) / passed
+    # With few coarse pixels that is mostly chance, and the image's own finest detail is the better bound. It gives way
+    # to a disagreement beyond chance, unless the image is blurred: then bringing it to the scene's grid caused that.
+    certain = (power * (1 - CERTAINTY * sampling_error) - from_anchor) / passed * (other.spatial is None)
+    return _finish(other, torch.minimum(estimate, torch.maximum(_unexplained_variance(other), certain)))
 
 
 def noise_floor(observation: Observation) -> Tensor:
@@ -74,7 +74,8 @@ def _unexplained_variance(observation: Observation) -> Tensor:
         precision = torch.linalg.inv(spectra.covariance + floor.diag())
         variance, rounds = spectra.count / (spectra.count - len(used)) / precision.diagonal(), 1
     else:
-        variance, rounds = 1e-2 * spectra.covariance.diagonal(), 6
+        # From above: from below, a band of pure noise would pass for a component of its own.
+        variance, rounds = spectra.covariance.diagonal(), 7
     for _ in range(rounds):
         variance = _refine(spectra, torch.maximum(variance, floor))
     return estimate.index_copy(0, used, variance)
@@ -100,7 +101,7 @@ def _noisy_spectra(observation: Observation) -> Spectra:
     return Spectra(detail.mean, detail.covariance, detail.count / 2.25)  # neighbouring differences share their pixels
 
 
-def _on_scene_grid(observation: Observation, image: Tensor) -> Tensor:
+def on_scene_grid(observation: Observation, image: Tensor) -> Tensor:
     """An image on the scene's grid that the observation's D turns into nearly `image`."""
     fine = observation.interpolate(image)
     for _ in range(0 if observation.spatial is None else 3):
@@ -108,7 +109,7 @@ def _on_scene_grid(observation: Observation, image: Tensor) -> Tensor:
     return fine
 
 
-def _comparable_pixels(anchor: Observation, other: Observation) -> Tensor | None:
+def comparable_pixels(anchor: Observation, other: Observation) -> Tensor | None:
     """The anchor's pixels that touch no hole in either image, nor a border that is only approximately known."""
     usable = anchor.complete
     spoilt = None if other.complete is None else other.interpolate((~other.complete)[None].to(other.image)).abs()

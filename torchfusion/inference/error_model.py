@@ -1,0 +1,55 @@
+"""The error of the adaptive method's image, as a sum of three independent Gaussian parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from ..model.edges import smooth
+from ..model.features import blur
+from ..model.grain import Grain
+from ..operators.spectral import mix
+from ..randomness import normal
+from .gaussian import GaussianPosterior
+
+# Fitted together with the shares of the grain.
+WIDENING = 1.6  # of the posterior's variance: its prior was fitted to the same images
+MEAN_DOUBT = 1.5  # of the square of the prior mean's finest detail, which the anchor never confirms
+FINEST = 0.8  # pixels
+
+# Pooled over neighbouring pixels, a few rough draws give intervals as good as many exact ones.
+DRAWS = 3
+DRAW_TOLERANCE = 0.1
+DRAW_STEPS = 100
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The posterior in the subspace, doubt about its prior mean, and grain."""
+
+    posterior: GaussianPosterior
+    prior_mean: Tensor
+    basis: Tensor
+    grain: Grain
+
+    def draw(self, generator: Generator) -> Tensor:
+        """One error image, (bands, height, width)."""
+        deviation, doubt = WIDENING**0.5 * self.posterior.deviation(generator), self._doubt()
+        error = mix(self.basis, deviation.addcmul_(doubt, normal(doubt[:1], generator)))
+        return error.add_(self.grain.draw(error, generator))
+
+    def std(self, generator: Generator) -> Tensor:
+        """The standard deviation of `draw`, pooled over each pixel's neighbours."""
+        variance = mix(self.basis, self._doubt()).square_()
+        for _ in range(DRAWS):
+            deviation = self.posterior.solve(self.posterior.perturbation(generator), DRAW_TOLERANCE, DRAW_STEPS)
+            error = mix(self.basis, deviation)
+            variance.addcmul_(error, error, value=WIDENING / DRAWS)
+        for bands in variance.split(16):  # bounds the memory
+            bands.copy_(smooth(smooth(bands)))
+        return torch.sqrt_(variance.add_(self.grain.variance.to(variance)[:, None, None]))
+
+    def _doubt(self) -> Tensor:
+        return MEAN_DOUBT**0.5 * (self.prior_mean - blur(self.prior_mean, FINEST))
