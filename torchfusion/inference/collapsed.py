@@ -18,6 +18,8 @@ from .hmc import Move, plain_move
 SCORING_ROUNDS = 40
 TRAJECTORY = 0.55 * math.pi  # a little past the quarter turn that would decorrelate an exactly Gaussian posterior
 MAX_STEPS = 12
+PROBE = 1e-2  # in standard deviations: the finite difference that measures the curvature
+LEAST_CURVATURE = 0.5  # of the expected one; the mode is not found exactly, so it may even be negative
 
 
 def find_mode(marginal: Marginal, parameters: Tensor) -> Tensor:
@@ -27,15 +29,22 @@ def find_mode(marginal: Marginal, parameters: Tensor) -> Tensor:
         step = -torch.linalg.solve(marginal.information(parameters), slope)
         trials = (parameters + step / 2**halvings for halvings in range(20))
         parameters = next((trial for trial in trials if marginal(trial) < energy), parameters)
-        if energy - marginal(parameters) < 0.1:
+        if energy - marginal(parameters) < 0.5:
             break
     return parameters
 
 
-def metric_root(marginal: Marginal, parameters: Tensor) -> Tensor:
-    """A square root of the inverse curvature: in steps of its columns, the posterior is nearly a unit Gaussian."""
-    root = torch.linalg.cholesky(marginal.information(parameters))
-    return torch.linalg.solve_triangular(root.T, torch.eye(len(root)).to(root), upper=True)
+def metric_root(marginal: Marginal, mode: Tensor) -> Tensor:
+    """A square root of the inverse curvature: in steps of its columns, the posterior is nearly a unit Gaussian.
+
+    Real scenes are not the model's, so the measured curvature is up to seven times the expected one.
+    """
+    expected = torch.linalg.inv(torch.linalg.cholesky(marginal.information(mode))).T
+    slope = gradient(marginal, mode)[1]
+    changes = torch.stack([gradient(marginal, mode + PROBE * column)[1] - slope for column in expected.T])
+    measured = changes @ expected / PROBE
+    values, vectors = torch.linalg.eigh((measured + measured.T) / 2)
+    return expected @ vectors / values.clamp(min=LEAST_CURVATURE).sqrt()
 
 
 def collapsed_move(

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from ..model.fit import SpectralModel
-from ..model.hyperpriors import NoisePrior, draw_covariance, draw_noise
+from ..model.hyperpriors import NoisePrior, covariance_scale, draw_covariance, draw_noise
 from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal
 from ..model.modes import CoarseModes
@@ -24,6 +24,7 @@ from .hmc import Move, plain_move, preconditioned_move
 from .kronecker import KroneckerSolver
 from .step_size import StepSize, first_step_size
 
+Outcome = tuple[Move, StepSize, Tensor]  # the last is the potential after the move
 QUARTER_TURN = math.pi / 2
 DISPERSION = 0.5  # several chains start with their variances this far apart, as a standard deviation of logarithms
 
@@ -58,12 +59,12 @@ class Gibbs:
         self.prior_mean = anchor.interpolate(model.subspace.project(anchor))
         self.likelihood = Likelihood.of(observations, model).about(self.prior_mean)
         self.noise_priors = NoisePrior.for_each(self.likelihood, self.hierarchical)
-        self.modes = CoarseModes(anchor)
+        self.covariance_scale, self.modes = covariance_scale(anchor), CoarseModes(anchor)
+        self.units = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=1).sqrt()
         self.first_noise, self.metric_root = list(model.noise_variance), None
         if covariance is None:
             marginal = Marginal(self.likelihood, self.noise_priors, self.modes)
-            guess = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=0) / 10 + 1
-            mode = find_mode(marginal, marginal.pack(guess.diag()))
+            mode = find_mode(marginal, marginal.pack((self.units.square() / 2 + self.covariance_scale / 10).diag()))
             covariance, self.first_noise = marginal.unpack(mode)
             if kernel.preconditioned and kernel.extra_prior is None and self._marginal_is_exact():
                 self.metric_root = metric_root(marginal, mode)
@@ -83,17 +84,21 @@ class Gibbs:
         position = posterior.solve(posterior.pull() + posterior.perturbation(generator))
         step_size = self._largest_angle()
         if not self.kernel.preconditioned:
-            step_size = first_step_size(posterior.precision, normal(position, generator))
+            units = self.units.to(position)[:, None, None]
+            step_size = first_step_size(
+                lambda probe: units * posterior.precision(units * probe), normal(position, generator)
+            )
         return State(position, covariance, variances, StepSize(step_size), StepSize(0.5))
 
     def sweep(self, state: State, iteration: int, generator: Generator) -> tuple[State, Move, Tensor]:
         """The next state, the coefficients' move, and the potential there. `iteration` counts from 1."""
         if self.hierarchical:
-            state = replace(state, covariance=draw_covariance(state.position, generator))
+            state = replace(state, covariance=draw_covariance(state.position, self.covariance_scale, generator))
         if self.metric_root is not None:
             state = self._move_hyperparameters(state, self.metric_root, iteration, generator)
         likelihood = self.likelihood.with_noise(state.noise_variance)
-        move, step_size, energy = self._move_coefficients(state, likelihood, iteration, generator)
+        move_coefficients = self._move_preconditioned if self.kernel.preconditioned else self._move_plainly
+        move, step_size, energy = move_coefficients(state, likelihood, iteration, generator)
         state = replace(state, position=move.position, step_size=step_size)
         if self.hierarchical:
             state = replace(state, noise_variance=draw_noise(likelihood, self.noise_priors, move.position, generator))
@@ -102,26 +107,43 @@ class Gibbs:
     def scene(self, position: Tensor) -> Tensor:
         return self.subspace.expand(self.prior_mean + position)
 
-    def _move_coefficients(
-        self, state: State, likelihood: Likelihood, iteration: int, generator: Generator
-    ) -> tuple[Move, StepSize, Tensor]:
-        kernel, field, size = self.kernel, Field(state.covariance), state.step_size
-        potential, extra = Potential(likelihood, field.inverse_covariance), self._extra_energy()
-        fewest, most = kernel.leapfrog_steps
-        steps = fewest + int(uniform(generator) * (most - fewest + 1))
+    def _move_plainly(self, state: State, likelihood: Likelihood, iteration: int, generator: Generator) -> Outcome:
+        """An identity mass needs units. Here they are the standardised ones, in which each component has variance 1."""
+        units, extra = self.units.to(state.position)[:, None, None], self._extra_energy()
+        potential = self._standardised_potential(likelihood, state.covariance)
 
         def energy(position: Tensor) -> Tensor:
-            return potential(position) if extra is None else potential(position) + extra(position)
+            return potential(position) if extra is None else potential(position) + extra(position * units)
 
-        if kernel.preconditioned:
-            posterior = self._posterior(likelihood, field)
-            move = preconditioned_move(state.position, potential, posterior, extra, size.value, steps, generator)
-            size = size.targeted(move, iteration, kernel.burn_in, self._largest_angle())
-        else:
-            force = potential.gradient if extra is None else lambda position: gradient(energy, position)[1]
-            move = plain_move(state.position, energy, force, size.value, steps, generator)
-            size = size.windowed(move, iteration, kernel.burn_in)
-        return move, size, energy(move.position)
+        force = potential.gradient if extra is None else lambda position: gradient(energy, position)[1]
+        move = plain_move(
+            state.position / units, energy, force, state.step_size.value, self._steps(generator), generator
+        )
+        step_size = state.step_size.windowed(move, iteration, self.kernel.burn_in)
+        return (
+            replace(move, position=move.position * units if move.accepted else state.position),
+            step_size,
+            energy(move.position),
+        )
+
+    def _move_preconditioned(
+        self, state: State, likelihood: Likelihood, iteration: int, generator: Generator
+    ) -> Outcome:
+        field, extra = Field(state.covariance), self._extra_energy()
+        potential, posterior = Potential(likelihood, field.inverse_covariance), self._posterior(likelihood, field)
+        angle, steps = state.step_size.value, self._steps(generator)
+        move = preconditioned_move(state.position, potential, posterior, extra, angle, steps, generator)
+        step_size = state.step_size.targeted(move, iteration, self.kernel.burn_in, self._largest_angle())
+        return move, step_size, potential(move.position) + (0 if extra is None else extra(move.position))
+
+    def _standardised_potential(self, likelihood: Likelihood, covariance: Tensor) -> Potential:
+        field = Field(covariance / torch.outer(self.units, self.units))
+        return Potential(likelihood.in_units(self.units), field.inverse_covariance)
+
+    def _steps(self, generator: Generator) -> int:
+        """At random, so that no trajectory length resonates with the posterior."""
+        fewest, most = self.kernel.leapfrog_steps
+        return fewest + int(uniform(generator) * (most - fewest + 1))
 
     def _move_hyperparameters(self, state: State, root: Tensor, iteration: int, generator: Generator) -> State:
         """Sound only because the coefficients, and with them the holes, are drawn afresh straight afterwards."""

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..model.linalg import eigh
-from ..model.noise import _on_scene_grid as upsample
+from ..model.noise import on_scene_grid as upsample
 from ..model.observations import Observations
 from ..model.spectra import Spectra
 from ..model.subspace import bridge_bands

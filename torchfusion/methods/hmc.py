@@ -43,8 +43,8 @@ class HMC(Method[PixelwiseModel]):
     leapfrog_steps: the fewest and the most in a move. A preconditioned move needs them only for an extra prior.
     """
 
-    draws: int = 200
-    burn_in: int = 30
+    draws: int = 300
+    burn_in: int = 25
     subspace: int | float | None = None
     chains: int = 1
     extra_prior: Callable[[Tensor], Tensor] | None = None

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..model.linalg import eigh
-from ..model.noise import _on_scene_grid as upsample
 from ..model.noise import anchor_noise
+from ..model.noise import on_scene_grid as upsample
 from ..model.observations import Observations
 from ..model.spectra import Spectra
 from ..model.subspace import Subspace, fit_subspace

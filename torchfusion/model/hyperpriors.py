@@ -10,8 +10,9 @@ from torch import Generator, Tensor
 from ..randomness import normal
 from .likelihood import Likelihood
 from .noise import noise_floor
+from .observations import Observation
 
-EXTRA_FREEDOM = 3  # Sigma ~ inverse-Wishart(Psi = I, eta = K + 3), in units of the anchor's noise
+EXTRA_FREEDOM = 3  # Sigma ~ inverse-Wishart(Psi, eta = K + 3)
 # The paper's 1 / s^2 prior leaves the posterior improper at zero, where a weakly identified variance would drift.
 # An inverse-gamma prior worth this many pixels, around the first estimate, stops that and changes nothing else.
 NOISE_PRIOR_PIXELS = 2
@@ -35,6 +36,12 @@ class NoisePrior:
         ]
 
 
+def covariance_scale(anchor: Observation) -> Tensor:
+    """Psi is this times the identity. The paper's Psi = I needs a unit: ours is the variance of scene pixels that
+    the anchor would show as strongly as its own noise. A smaller one lets weak components collapse to zero."""
+    return anchor.counts.new_ones(()) if anchor.spatial is None else 1 / anchor.spatial.stencil.taps.square().sum()
+
+
 def chi_square(freedom: Tensor, generator: Generator) -> Tensor:
     # torch.distributions takes no generator; this is the function that it calls.
     return 2 * torch._standard_gamma(freedom / 2, generator=generator)
@@ -53,10 +60,10 @@ def draw_inverse_wishart(freedom: float, scale: Tensor, generator: Generator) ->
     return root.T @ root
 
 
-def draw_covariance(position: Tensor, generator: Generator) -> Tensor:
+def draw_covariance(position: Tensor, scale: Tensor, generator: Generator) -> Tensor:
     """Sigma given the coefficients' departures from their prior mean."""
     pixels = position.flatten(1).double()
-    scatter = pixels @ pixels.T + torch.eye(len(pixels), dtype=pixels.dtype, device=pixels.device)
+    scatter = pixels @ pixels.T + scale * torch.eye(len(pixels), dtype=pixels.dtype, device=pixels.device)
     return draw_inverse_wishart(pixels.shape[1] + len(pixels) + EXTRA_FREEDOM, scatter, generator)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior
+from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior, covariance_scale
 from .likelihood import Likelihood
 from .linalg import eigh
 from .modes import CoarseModes
@@ -29,6 +29,7 @@ class Marginal:
         size, like = likelihood.observations.size, anchor.variance
         self.pixels, self.size = size[0] * size[1], len(anchor.gram)
         self.lower = tuple(torch.tril_indices(self.size, self.size, device=like.device))
+        self.covariance_scale = covariance_scale(anchor.observation)
         self.free = torch.cat([like[:0].bool(), *(prior.free for prior in priors)])
         self.prior_squares = torch.cat([like[:0], *(prior.squares for prior in priors)])
         self.sharp_variance = torch.cat([like[:0], *(term.variance for term in terms)])
@@ -78,7 +79,7 @@ class Marginal:
         ) / values
         # The likelihood's and the prior's powers of |Sigma|, less the Jacobian of the parameters.
         powers = self.pixels + EXTRA_FREEDOM + self.size + torch.arange(self.size, device=factor.device)
-        of_covariance = 2 * (powers * factor.diagonal().log()).sum() + inverse.square().sum()
+        of_covariance = 2 * (powers * factor.diagonal().log()).sum() + self.covariance_scale * inverse.square().sum()
         of_noise = (self.pixels + NOISE_PRIOR_PIXELS) * variance.log() + (
             self.sharp_squares + self.prior_squares
         ) / variance
@@ -99,7 +100,7 @@ class Marginal:
 
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
         of_prior = (inverse @ changes @ inverse).flatten(1)
-        information = 2 * of_prior @ of_prior.T
+        information = 2 * self.covariance_scale * of_prior @ of_prior.T
         information.diagonal()[entries:] += NOISE_PRIOR_PIXELS / 2
         groups = [(len(group), group.mean()) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
         for count, eigenvalue in [*groups, (self.pixels - len(self.eigenvalues), 0)]:
