@@ -10,6 +10,8 @@ from torch import nn
 
 from torchfusion import BandGain, Blur, Decimate, SpectralResponse, Subsample, fuse
 from torchfusion.calibration import Grid, estimate_sensors
+from torchfusion.calibration.misfit import fit_misfits, without_misfits
+from torchfusion.model.observations import observe
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -277,6 +279,24 @@ def test_blind_fusion_is_as_good_as_with_known_sensors():
         for sensors in ([true_blur(), SpectralResponse(RESPONSE)], None)
     )
     assert 20 * np.log10(blind / known) < 0.2
+
+
+def test_noise_is_no_misfit():
+    assert fit_misfits(observe(observed(COARSE, SHARP, noise=0.05), [true_blur(), SpectralResponse(RESPONSE)])) == []
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_a_misfit_comes_off_the_image_that_has_it(which):
+    rng, clean = np.random.default_rng(0), [COARSE, SHARP]
+    places = 4 * np.indices((16, 16)) + rng.uniform(-2, 2, (2, 16, 16))
+    jittered = np.stack([ndimage.map_coordinates(band, places, mode="mirror") for band in degrade(SCENE, 1, 1.7)])
+    hazy = SHARP + 0.1 * np.cos(np.linspace(0, np.pi, 64))
+    images = observed(*([COARSE, hazy] if which else [jittered, SHARP]))
+    images[1][:, :2, :2] = torch.nan
+    before = observe(images, [true_blur(), SpectralResponse(RESPONSE)])
+    after = without_misfits(before, fit_misfits(before))
+    errors = [[(x.image.numpy() - y).std() for x, y in zip(items, clean, strict=True)] for items in (before, after)]
+    assert max(errors[1]) < 0.5 * errors[0][which]
 
 
 @pytest.mark.parametrize(

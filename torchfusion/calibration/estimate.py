@@ -20,7 +20,7 @@ from .registration import beyond_given, shared_misregistration
 from .response import fit_response
 from .sample import draw_sample, nearest_lines
 
-_LEAST_AGREEMENT = 0.3  # real pairs of one place gave 0.63 and more, unrelated ones 0.2 and less
+_LEAST_AGREEMENT = 0.3  # from 16 x 16 coarse pixels up, true pairs gave over 0.55 and unrelated ones under 0.2
 
 
 @torch.no_grad()

@@ -27,7 +27,9 @@ def fit_response(spectra: Tensor, targets: Tensor, weights: Tensor, given: Tenso
     corrected as far as the data insist.
     """
     predictors, outcomes = centred(spectra, weights), centred(targets, weights)
-    scale, size = (values.norm(dim=1, keepdim=True).clamp(min=_TINY) for values in (predictors, outcomes))
+    # A band may vary only where the weights are 0. Its rounding errors must not be scaled up into a signal.
+    scale = predictors.norm(dim=1, keepdim=True).maximum(1e-4 * spectra.std(1, keepdim=True)).clamp(min=_TINY)
+    size = outcomes.norm(dim=1, keepdim=True).clamp(min=_TINY)
     predictors, outcomes = predictors / scale, outcomes / size
     position = torch.linspace(0, 1 / _SMOOTHNESS, len(spectra), dtype=spectra.dtype, device=spectra.device)
     nearness = torch.exp(-(position[:, None] - position).abs())

@@ -1,0 +1,84 @@
+"""Take out the disagreement between real images that no sensor model explains.
+
+The noise estimate reads all disagreement as white noise in the sharp image. But resampling and local misregistration
+leave far more of it than that image can hold: its detail is then smoothed away as noise, while the coarse image's
+errors are sharpened into ripples. So the excess is removed before fusion. Its smooth part (haze, shading) comes off
+the sharp image, which keeps the coarse image's colours, and the rest off the coarse image, which keeps the edges.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..model.fit import fit_spectral_model
+from ..model.noise import comparable_pixels, noise_floor, on_scene_grid
+from ..model.observations import Observation, Observations
+from ..operators import Blur
+from ..operators.spectral import mix
+
+_EXCESS = 2.0  # times the variance of the finest detail; pairs that differ by noise alone stayed below it
+_NOISE_SHARE = 0.25  # of the finest detail, taken for noise once the disagreement says nothing about it
+_SMOOTH = 2.0  # coarse pixels; 1 removes haze better, and misregistration worse
+_RIDGE = 1e-2  # keeps near-identical sharp bands from amplifying their differences
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How to remove one image's excess disagreement with the anchor. It holds for any part of the scene."""
+
+    index: int
+    share: Tensor  # (bands,) of the disagreement
+    spread: Tensor  # (anchor bands, bands): the change of spectrum that goes with a change in the sharp bands
+
+
+@torch.no_grad()
+def fit_misfits(observations: Observations) -> list[Misfit]:
+    """One entry per full-resolution image that disagrees with the anchor by more than its own noise can."""
+    anchor = observations.anchor
+    if anchor.ratio == 1 or anchor.response is not None or any(item.foreign for item in observations):
+        return []
+    misfits = []
+    for index, variance in enumerate(fit_spectral_model(observations).noise_variance):
+        other = observations.items[index]
+        if other.ratio == 1 and other.noise_variance is None:
+            bound = (_finest_detail(other).maximum(noise_floor(other)) / variance).nan_to_num(1.0)
+            kept = torch.maximum(_EXCESS * bound, (_NOISE_SHARE * bound).sqrt()).clamp(max=1)
+            if (kept < 1).any():
+                misfits.append(Misfit(index, 1 - kept, _spread(anchor, other)))
+    return misfits
+
+
+def without_misfits(observations: Observations, misfits: list[Misfit]) -> Observations:
+    """The observations, brought to agree as far as `misfits` say."""
+    items = list(observations.items)
+    for misfit in misfits:
+        anchor, other = items[observations.anchor_index], items[misfit.index]
+        seen = anchor.image if other.response is None else mix(other.response, anchor.image)
+        excess = (anchor.degrade(on_scene_grid(other, other.image)) - seen) * misfit.share.to(seen)[:, None, None]
+        usable = comparable_pixels(anchor, other)
+        excess = excess if usable is None else excess * usable
+        smooth = anchor.interpolate(Blur.gaussian(_SMOOTH)(excess))
+        rough = excess - anchor.degrade(smooth)
+        items[misfit.index] = replace(other, image=other.image - other.degrade(smooth))
+        items[observations.anchor_index] = replace(anchor, image=anchor.image + mix(misfit.spread, rough))
+    return replace(observations, items=tuple(items))
+
+
+def _finest_detail(observation: Observation) -> Tensor:
+    """Per band, a robust variance of the diagonal differences outside flat areas: a bound on white noise."""
+    squares = (observation.image.diff(dim=1).diff(dim=2) / 2).square()
+    known = squares > 0 if observation.valid is None else (squares > 0) & observation.valid[:, 1:, 1:]
+    return squares.where(known, torch.nan).flatten(1).nanmedian(1).values.double() / _MEDIAN_SQUARE
+
+
+def _spread(anchor: Observation, other: Observation) -> Tensor:
+    """The regression of the anchor's detail on that same detail as `other` would see it."""
+    steps = torch.cat([anchor.image.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).double()
+    seen = other.respond(steps)
+    covariance = seen @ seen.T
+    ridge = _RIDGE * covariance.diagonal()
+    return torch.linalg.solve(covariance + ridge.where(ridge > 0, 1).diag(), seen @ steps.T).T
