@@ -2,6 +2,7 @@
 
 from . import datasets, metrics
 from .comparison import compare
+from .files import fuse_files
 from .fusion import Fusion, fuse
 from .inference.diagnostics import ConvergenceWarning
 from .io import Raster, read_image, write_image
@@ -10,6 +11,7 @@ from .methods.hmc import HMC
 from .model.total_variation import TotalVariation
 from .operators import BandGain, Blur, Decimate, SpectralResponse, Subsample
 from .result import FusionInterrupted, FusionResult
+from .sensor_file import load_sensors, save_sensors
 from .simulation import simulate
 from .version import __version__
 
@@ -31,8 +33,11 @@ __all__ = [
     "compare",
     "datasets",
     "fuse",
+    "fuse_files",
+    "load_sensors",
     "metrics",
     "read_image",
+    "save_sensors",
     "simulate",
     "write_image",
 ]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from .checkpoint import Checkpoint
 from .context import numerics
 from .inputs import Inputs, check_sensors
+from .memory import check_fits
 from .methods import resolve_method
 from .methods.base import Method, Stopped
 from .monitoring import Monitor, open_writer
@@ -55,6 +56,7 @@ def fuse(
         inputs = Inputs.check(images, sensors, noise_variance, refine)
     if checkpoint is not None and not settings.resumable:
         raise ValueError('only the samplers, "hmc" and "paper", take a checkpoint; leave it out')
+    check_fits(settings, inputs.images)
     store = Checkpoint(checkpoint, inputs, seed)
     scenes: list[FusedScene] = []
     with numerics(inputs.device, differentiable), open_writer(log_dir, writer) as events:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from ..io import Raster, read_image
+from ..io import Raster, Source, open_image, read_image
+from ..io.band_files import in_natural_order
 from ..io.text import read_text
 from ..io.wavelengths import nanometres_per_unit
 from ..operators import Blur, Decimate, SpectralResponse, Subsample
@@ -32,6 +35,22 @@ def reading_settings(arguments: Namespace) -> dict[str, Any]:
 
 def read(path: str | Path, arguments: Namespace) -> Raster:
     return read_image(path, **reading_settings(arguments))
+
+
+def open_named(name: str, arguments: Namespace) -> Source:
+    """A file or folder, `FILE:VARIABLE`, or band files by commas and patterns. A name that exists is never split."""
+    settings, (file, _, variable) = reading_settings(arguments), name.rpartition(":")
+    if Path(name).expanduser().exists():
+        return open_image(name, **settings)
+    if variable and Path(file).expanduser().is_file():
+        return open_image(file, **settings | {"variable": variable})
+    return open_image(
+        [path for part in name.split(",") if part for path in _matches(Path(part).expanduser())], **settings
+    )
+
+
+def describe_shape(shape: Sequence[int]) -> str:
+    return "{} bands, {}x{} pixels".format(*shape)
 
 
 def add_sensor_options(parser: ArgumentParser) -> None:
@@ -130,6 +149,12 @@ def option_files(arguments: Namespace) -> list[Path]:
 def numbers(text: str) -> list[float]:
     """Numbers that commas, semicolons or spaces set apart."""
     return [float(word) for word in re.split(r"[\s,;]+", text.strip(" \t,;"))]
+
+
+def _matches(pattern: Path) -> list[Path]:
+    """If nothing matches, the pattern itself, which is then reported as missing."""
+    found = [] if pattern.exists() else glob.glob(str(pattern))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    return in_natural_order(map(Path, found)) or [pattern]
 
 
 def _blur(arguments: Namespace, ratio: int) -> Blur | None:

@@ -10,7 +10,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from torch import Tensor, nn
+from torch import nn
 
 from ..comparison.settings import SETTINGS_FILE, add_scene, describe_run
 from ..io import Georeference, Raster, check_outputs, write_image
@@ -41,14 +41,10 @@ def run(arguments: Namespace) -> None:
     ]
     for path, raster in zip(paths, rasters, strict=True):
         write_image(path, raster.data, like=raster)
-        print(f"{path}: {_size(raster.data)}")
+        print(f"{path}: {options.describe_shape(raster.shape)}")
     settings = describe_run(protocol, {}, arguments.seed, blind=False)
     add_scene(settings, arguments.scene.stem, arguments.scene, seen)
     (folder / SETTINGS_FILE).write_text(json.dumps(settings, indent=1) + "\n", encoding="utf-8")
-
-
-def _size(image: Tensor) -> str:
-    return "{} bands, {}x{} pixels".format(*image.shape)
 
 
 def _coarse_grid(grid: Georeference, sensor: nn.Module, ratio: int) -> Georeference:

@@ -1,9 +1,11 @@
 """Files that appear whole or not at all."""
 
 import errno
+import glob
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,7 +20,7 @@ def atomic_path(path: Path, size: int = 0) -> Iterator[Path]:
     disk = shutil.disk_usage(target.parent)
     if disk.total and size > disk.free:
         raise _disk_full(path, f"it needs {size / 1e6:,.0f} MB, and {disk.free / 1e6:,.0f} MB is free")
-    scratch = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
+    scratch = target.with_name(f"{_stem(target)}{uuid.uuid4().hex[:8]}.partial")
     try:
         yield scratch
         with scratch.open("r+b") as file:
@@ -33,6 +35,18 @@ def atomic_path(path: Path, size: int = 0) -> Iterator[Path]:
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the scratch files of killed writes to `path`. The caller must know that none is under way."""
+    target = path.resolve()
+    for scratch in target.parent.glob(f"{glob.escape(_stem(target))}{'?' * 8}.partial"):
+        scratch.unlink(missing_ok=True)
+
+
+def _stem(target: Path) -> str:
+    """Short enough for any file system, and still its own for each of two long names."""
+    return f".{target.name[:50]}.{zlib.crc32(os.fsencode(target.name)):08x}"
 
 
 def _disk_full(path: Path, cause: str) -> OSError:

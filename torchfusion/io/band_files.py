@@ -1,6 +1,6 @@
 """One image from a file per band."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,12 +14,16 @@ BAND_SUFFIXES = (".png", ".tif", ".tiff")
 
 def list_bands(folder: Path) -> list[Path]:
     """The PNG and TIFF files of a folder, with b2 before b10."""
-    from natsort import natsorted, ns
-
     files = (
         path for path in folder.iterdir() if path.suffix.lower() in BAND_SUFFIXES and not path.name.startswith(".")
     )
-    return natsorted((path for path in files if path.is_file()), key=lambda path: path.stem, alg=ns.IGNORECASE)
+    return in_natural_order(path for path in files if path.is_file())
+
+
+def in_natural_order(paths: Iterable[Path]) -> list[Path]:
+    from natsort import natsorted, ns
+
+    return natsorted(paths, key=lambda path: (str(path.parent), path.stem), alg=ns.IGNORECASE)
 
 
 def stack(sources: Sequence[Source]) -> Source:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
+from ..memory import shortage
 from .errors import Refusal, decoding
 from .georeference import Georeference
 
@@ -148,9 +148,8 @@ def overlap(wanted: slice, start: int, length: int) -> tuple[slice, slice]:
 
 def require_memory(size: int, name: object, way_out: str) -> None:
     """Refuse to allocate `size` bytes that the machine does not have."""
-    available = psutil.virtual_memory().available
-    if size > available:
-        raise Refusal(f"Reading {name} needs {size / 1e9:.1f} GB, and {available / 1e9:.1f} GB is free. {way_out}")
+    if lack := shortage(size):
+        raise Refusal(f"Reading {name} {lack}. {way_out}")
 
 
 def _clip(window: slice, length: int) -> slice:

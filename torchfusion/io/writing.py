@@ -58,8 +58,7 @@ def write_tiles(
     `read_block(rows, columns)` gives the (bands, h, w) block of each `tile` x `tile` window, row by row.
     """
     target, shape = absolute(path), tuple(shape)
-    if writer_for(target) is not tiff.write_tiff:
-        raise ValueError(f"{target} cannot be written in tiles. End its name with .tif.")
+    check_format(target, tiled=True)
     if tile < 16 or tile % 16:
         raise ValueError(f"tile={tile} is not a size that TIFF allows. Use a multiple of 16.")
     if len(shape) != 3 or min(shape) < 1:
@@ -69,6 +68,12 @@ def write_tiles(
     size = shape[0] * math.ceil(shape[1] / tile) * math.ceil(shape[2] / tile) * tile**2 * stored.itemsize
     with atomic_path(target, size) as scratch:
         tiff.write_tiled_tiff(scratch, _tiles(target, shape, read_block, tile, stored), shape, stored, tile, metadata)
+
+
+def check_format(target: Path, *, tiled: bool) -> None:
+    """Refuse a name whose format cannot be written, or not in tiles."""
+    if writer_for(target) is not tiff.write_tiff and tiled:
+        raise ValueError(f"{target} cannot be written in tiles. End its name with .tif.")
 
 
 def check_outputs(inputs: Iterable[ImagePath | Metadata], outputs: Iterable[FilePath | None]) -> None:

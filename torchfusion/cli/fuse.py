@@ -1,0 +1,137 @@
+"""Fuse image files into one with the bands of the richest and the pixels of the sharpest.
+
+Sensors that no option describes are estimated from the images. A scene too large for memory is fused in tiles, and
+such a run goes on where it stopped when the command is repeated.
+"""
+
+from __future__ import annotations
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..files import fuse_files
+from ..io import Source, check_outputs
+from ..methods import METHODS
+from ..methods.base import Method
+from ..methods.hmc import HMC
+from ..placement import pixel_ratio
+from ..result import FusionInterrupted
+from ..scene import Written, roles
+from ..sensor_file import load_sensors, save_sensors
+from . import INTERRUPTED, options
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "images",
+        nargs="+",
+        metavar="IMAGE",
+        help='two or more, in any order: a file, FILE:VARIABLE, a folder of bands, "B[1-7].TIF" or B2.TIF,B3.TIF',
+    )
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=".tif, .mat or .npy")
+    parser.add_argument("--method", choices=METHODS, default="hmc", help="default hmc")
+    parser.add_argument("--std", type=Path, metavar="FILE", help="also write the posterior standard deviation")
+    parser.add_argument("--seed", type=int, metavar="N", help="fixes every random draw")
+    parser.add_argument("--log-dir", type=Path, metavar="FOLDER", help="write TensorBoard events")
+
+    tiles = parser.add_argument_group("large scenes")
+    tiles.add_argument("--tile", type=int, metavar="N", help="fuse in tiles of N x N sharp pixels")
+    tiles.add_argument("--workers", type=int, metavar="N", help="processes that fuse tiles; default one a core")
+    tiles.add_argument("--scheduler", metavar="ADDRESS", help="fuse the tiles on the Dask cluster at this address")
+
+    sampler = parser.add_argument_group("the samplers, hmc and paper")
+    sampler.add_argument("--draws", type=int, metavar="N", help="sweeps that are kept")
+    sampler.add_argument("--burn-in", type=int, metavar="N", help="sweeps that are dropped first")
+    sampler.add_argument("--chains", type=int, metavar="N", help="chains, from dispersed starts")
+    sampler.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="save the chain as it goes, and resume from it"
+    )
+
+    sensors = parser.add_argument_group("all sensors")
+    sensors.add_argument("--refine", action="store_true", help="correct the given response from the images")
+    sensors.add_argument("--save-sensors", type=Path, metavar="FILE", help="keep the sensors that were used")
+    sensors.add_argument("--load-sensors", type=Path, metavar="FILE", help="use those, with the images in their order")
+    options.add_sensor_options(parser)
+    options.add_reading_options(parser)
+
+
+def run(arguments: Namespace) -> int | None:
+    method, sources = _method(arguments), _sources(arguments)
+    folders = [image for image in arguments.images if Path(image).expanduser().is_dir()]
+    read = [*sources, *folders, *options.option_files(arguments), *filter(None, [arguments.load_sensors])]
+    check_outputs(read, [arguments.output, arguments.std, arguments.checkpoint, arguments.save_sensors])
+    names = ("std", "seed", "refine", "tile", "workers", "scheduler", "log_dir", "checkpoint")
+    settings = {name: getattr(arguments, name) for name in names}
+    try:
+        written = fuse_files(sources, arguments.output, _sensors(arguments, sources), method=method, **settings)
+    except FusionInterrupted as interruption:
+        draws = interruption.result.diagnostics["draws"]
+        held = f"the mean of the {draws} draws so far" if draws else "the latest draw of the burn-in"
+        print(f"torchfusion: interrupted; {arguments.output} holds {held}", file=sys.stderr)
+        _save_sensors(arguments, interruption.result.sensors)
+        return INTERRUPTED
+    _save_sensors(arguments, written.sensors)
+    print(f"{arguments.output}: {options.describe_shape(written.shape)}{_tiles(written)}")
+    return None
+
+
+def _method(arguments: Namespace) -> Method[Any]:
+    method = METHODS[arguments.method]
+    chain = {name: value for name in ("draws", "burn_in", "chains") if (value := getattr(arguments, name)) is not None}
+    if isinstance(method, HMC):
+        return replace(method, **chain)
+    if chain or arguments.checkpoint:
+        raise ValueError("--draws, --burn-in, --chains and --checkpoint are for the methods hmc and paper")
+    return method
+
+
+def _sources(arguments: Namespace) -> list[Source]:
+    if len(arguments.images) < 2:
+        raise ValueError("give two images or more, as in: torchfusion fuse hs.hdr ms.tif -o fused.tif")
+    sources = [options.open_named(image, arguments) for image in arguments.images]
+    richest, _ = roles(sources)
+    shape = sources[richest].shape
+    if shape[0] == 1 and Counter(source.shape for source in sources)[shape] > 1 and len(sources) > 2:
+        raise ValueError(
+            'these look like the bands of one image; join them with commas, or quote a pattern: "B[1-7].TIF"'
+        )
+    if arguments.wavelengths is not None:
+        sources[richest] = replace(sources[richest], wavelengths=options.scene_wavelengths(arguments, shape[0], None))
+    return sources
+
+
+def _sensors(arguments: Namespace, sources: Sequence[Source]) -> list[nn.Module | None]:
+    """The coarse options describe the image with most bands, and the sharp ones the sharpest."""
+    richest, sharpest = roles(sources)
+    ratio = pixel_ratio(sources[sharpest], sources[richest])
+    if arguments.ratio not in (None, ratio):
+        raise ValueError(f"--ratio is {arguments.ratio}, but the files give {ratio}; correct it, or leave it out")
+    sensors: list[nn.Module | None] = [None] * len(sources)
+    coarse = options.spatial_sensor(arguments, ratio)
+    # Without --offset, the blur alone is given, and the files say where its pixels lie.
+    sensors[richest] = coarse[0] if isinstance(coarse, nn.Sequential) and arguments.offset is None else coarse
+    sensors[sharpest] = options.spectral_sensor(arguments, sources[richest].wavelengths)
+    if arguments.load_sensors is None:
+        if arguments.refine and sensors[sharpest] is None:
+            raise ValueError("--refine corrects a given response; add --sensor, --response or --band-centres")
+        return sensors
+    if any(sensor is not None for sensor in sensors):
+        raise ValueError("--load-sensors gives every sensor; leave out the options that describe one")
+    return load_sensors(arguments.load_sensors)
+
+
+def _save_sensors(arguments: Namespace, sensors: Sequence[nn.Module]) -> None:
+    if arguments.save_sensors is not None:
+        save_sensors(arguments.save_sensors, sensors)
+
+
+def _tiles(written: Written) -> str:
+    counts = {"tiles": written.tiles, "without data": written.empty_tiles, "from an earlier run": written.resumed_tiles}
+    return "".join(f", {count} {what}" for what, count in counts.items() if count)

@@ -1,0 +1,1 @@
+"""Fusion of a scene that does not fit in memory: one fit on a sample, then overlapping tiles."""

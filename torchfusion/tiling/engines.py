@@ -1,0 +1,158 @@
+"""Where tiles run: in this process, in a pool of local ones, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager
+from itertools import islice
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
+from typing import Any
+
+from .job import Job, Notes
+
+TILES_PER_WORKER = 2  # in flight: one at work, and one waiting so that the worker never does
+CONNECT_SECONDS = 15
+
+Finished = Generator[Notes, None, None]
+
+
+def run_locally(job: Job, tiles: Sequence[int], workers: int) -> Finished:
+    """Yields as each tile ends. One worker is this process itself."""
+    if min(workers, len(tiles)) <= 1:
+        yield from map(job, tiles)
+        return
+    try:
+        payload = pickle.dumps(job)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(
+            f"the method cannot be sent to workers ({error}); define it in a module, or use one worker"
+        ) from error
+    needs_script = b"__main__" in payload
+    context = _Context(SpawnProcess if needs_script else _ProcessWithoutScript)
+    with ProcessPoolExecutor(min(workers, len(tiles)), context, initializer=_follow_parent) as pool:
+        try:
+            yield from _bounded(pool, payload, tiles, lambda: TILES_PER_WORKER * workers)
+        except BrokenExecutor as error:
+            guard = ", or because your script lacks `if __name__ == '__main__':`" if needs_script else ""
+            raise ChildProcessError(f"a worker died, perhaps for lack of memory{guard}; try fewer workers") from error
+        except BaseException:
+            context.kill()  # or leaving the pool would wait for the tiles at work
+            raise
+
+
+def run_on_dask(job: Job, tiles: Sequence[int], client: Any, most: int | None) -> Finished:
+    """The same on a cluster, with at `most` so many tiles at once. Dask itself redoes the tiles of a lost worker."""
+    import cloudpickle
+    from distributed import KilledWorker
+
+    if not client.nthreads():
+        warnings.warn("the Dask cluster has no workers yet; waiting for one", stacklevel=2)
+    executor = client.get_executor(pure=False)
+    try:
+        yield from _bounded(
+            executor,
+            cloudpickle.dumps(job),
+            tiles,
+            lambda: most or TILES_PER_WORKER * max(1, sum(client.nthreads().values())),
+        )
+    except KilledWorker as error:
+        raise ChildProcessError("one tile killed several Dask workers in turn; give each 2 GB a thread") from error
+    except CancelledError as error:
+        raise ConnectionError("the Dask scheduler dropped the run; check that it is still up") from error
+    finally:
+        executor.shutdown(wait=False)
+
+
+@contextmanager
+def dask_client(scheduler: Any) -> Iterator[Any]:
+    """A client for an address, closed afterwards. The caller's own client stays open, and None stays None."""
+    if scheduler is None or hasattr(scheduler, "get_executor"):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler:
+        raise ValueError(f"scheduler must be a Dask client or an address such as tcp://host:8786, not {scheduler!r}")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError('a scheduler needs Dask; install it with pip install "dask[distributed]"') from None
+    try:
+        client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}; start one with `dask scheduler`") from error
+    with client:
+        yield client
+
+
+def _bounded(executor: Executor, payload: bytes, tiles: Sequence[int], limit: Callable[[], int]) -> Finished:
+    waiting = iter(tiles)
+    flying: set[Future[Notes]] = set()
+    while True:
+        flying |= {
+            executor.submit(_fuse_tile, payload, tile) for tile in islice(waiting, max(limit() - len(flying), 0))
+        }
+        if not flying:
+            return
+        landed, flying = wait(flying, return_when=FIRST_COMPLETED)
+        yield from (future.result() for future in landed)
+
+
+def _fuse_tile(payload: bytes, index: int) -> Notes:
+    """The job travels as bytes, which keeps multiprocessing from moving its tensors to shared memory."""
+    return pickle.loads(payload)(index)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class _ProcessWithoutScript(SpawnProcess):
+    """A spawned process first runs the caller's script again, unless it finds none. So scripts need no guard."""
+
+    def start(self) -> None:
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+
+class _Context(SpawnContext):
+    """Spawns, since forking a process that has used PyTorch's threads can hang, and remembers what it started."""
+
+    def __init__(self, kind: type[SpawnProcess]) -> None:
+        self.kind = kind
+        self.started: list[SpawnProcess] = []
+
+    def Process(self, *arguments: Any, **keywords: Any) -> SpawnProcess:  # type: ignore[override]
+        self.started.append(self.kind(*arguments, **keywords))
+        return self.started[-1]
+
+    def kill(self) -> None:
+        for process in self.started:
+            if process.is_alive():
+                process.kill()

@@ -1,0 +1,129 @@
+"""How a scene is cut into tiles, and how far each must see past its edges."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import nn
+
+from ..calibration.layers import stencil_of
+from ..memory import fusion_memory
+from ..operators import Blur
+from ..operators.chain import Chain
+from ..placement import Placed
+from ..scene import Scene
+
+WORKING_MEMORY = 1.5e9  # bytes for one window: with PyTorch itself, a process then stays under 2 GB
+LARGEST_TILE = 512  # by default; the margins of larger ones cost little less, and their arrays leave the cache
+KERNEL_TAIL = 0.005  # the share of a kernel's weight, on either side, that does not count towards its reach
+# A window's edge is mistaken for the scene's, and that error dies away over a few coarse pixels, the more slowly the
+# wider the blur. With these, tiles of public scenes at ratios 2 to 8 were within 0.01 dB of one solve.
+MARGIN_REACHES, MARGIN_COARSE_PIXELS, LEAST_MARGIN = 2, 3, 16
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Square tiles, counted row by row. With `wraps`, the margin of a tile at the border comes from the far side."""
+
+    size: tuple[int, int]
+    tile: int
+    margin: int
+    wraps: bool
+
+    @property
+    def across(self) -> int:
+        return math.ceil(self.size[1] / self.tile)
+
+    def __len__(self) -> int:
+        return math.ceil(self.size[0] / self.tile) * self.across
+
+    def core(self, index: int) -> Window:
+        """The pixels that the tile gives to the output."""
+        rows, columns = (
+            slice(self.tile * step, min(self.tile * (step + 1), length))
+            for step, length in zip(divmod(index, self.across), self.size, strict=True)
+        )
+        return rows, columns
+
+    def window(self, index: int) -> Window:
+        """The pixels that are fused for it."""
+        rows, columns = (
+            slice(core.start - self.margin, core.stop + self.margin)
+            if self.wraps
+            else slice(max(core.start - self.margin, 0), min(core.stop + self.margin, length))
+            for core, length in zip(self.core(index), self.size, strict=True)
+        )
+        return rows, columns
+
+    def touching(self, rows: slice, columns: slice) -> list[int]:
+        """The tiles whose cores meet a window."""
+        down, across = (range(part.start // self.tile, math.ceil(part.stop / self.tile)) for part in (rows, columns))
+        return [row * self.across + column for row in down for column in across]
+
+
+def lay_out(scene: Scene, method: object, tile: int | None) -> Layout:
+    """For a calibrated scene. Like the result, the default tile depends on neither the machine nor the workers."""
+    widest = max(MARGIN_REACHES * reach(image) + MARGIN_COARSE_PIXELS * image.ratio for image in scene.images)
+    margin = round_up(max(widest, LEAST_MARGIN), scene.unit)
+    if tile is None:
+        tile = max(min(largest_window(scene, method) - 2 * margin, LARGEST_TILE) // scene.unit * scene.unit, margin)
+    return Layout(scene.shape[1:], round_up(tile, scene.unit), margin, _wraps(scene))
+
+
+def largest_window(scene: Scene, method: object) -> int:
+    """The side of the largest square that the method is sure to fuse within `WORKING_MEMORY`."""
+    return math.isqrt(int(WORKING_MEMORY / fusion_memory(method, (scene.shape[0], 1, 1), 8, at_worst=True)))
+
+
+def reach(image: Placed) -> int:
+    """How far from its centre a pixel of the image sees, in sharp pixels. An unknown blur counts as a usual one."""
+    if image.sensor is None:
+        return image.ratio
+    stencil, farthest = stencil_of(Chain.of(image.sensor)), 0.0
+    for axis in (0, 1):
+        weights = stencil.taps.detach().abs().sum(1 - axis)
+        ends = torch.searchsorted(weights.cumsum(0) / weights.sum(), weights.new_tensor([KERNEL_TAIL, 1 - KERNEL_TAIL]))
+        # From the middle of the pixel's own block, so that a shift counts too.
+        farthest = max(farthest, float((ends + stencil.start[axis] - (image.ratio - 1) / 2).abs().max()))
+    return math.ceil(farthest)
+
+
+def for_windows(scene: Scene) -> Scene:
+    """The scene with no circular blur, since a window does not wrap around even if the scene does.
+
+    Where margins cannot wrap either, the pixels that see across the scene's border are left out.
+    """
+    images = []
+    for image in scene.images:
+        if "circular" in _paddings(image.sensor):
+            image = image._replace(sensor=copy.deepcopy(image.sensor))
+            for blur in _blurs(image.sensor):
+                blur.padding = "reflect"
+            if not _wraps(scene):
+                lost, (_, height, width) = math.ceil(reach(image) / image.ratio), image.source.shape
+                inner = image.source.window(lost, lost, max(height - 2 * lost, 1), max(width - 2 * lost, 1))
+                image = image._replace(source=inner.window(-lost, -lost, height, width))
+        images.append(image)
+    return replace(scene, images=tuple(images))
+
+
+def round_up(length: float, unit: int) -> int:
+    return math.ceil(length / unit) * unit
+
+
+def _wraps(scene: Scene) -> bool:
+    paddings = set().union(*map(_paddings, scene.sensors))
+    return paddings == {"circular"} and not any(length % scene.unit for length in scene.shape[1:])
+
+
+def _blurs(sensor: nn.Module | None) -> list[Blur]:
+    return [] if sensor is None else [layer for layer in sensor.modules() if isinstance(layer, Blur)]
+
+
+def _paddings(sensor: nn.Module | None) -> set[str]:
+    return {blur.padding for blur in _blurs(sensor)}

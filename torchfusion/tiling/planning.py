@@ -1,0 +1,103 @@
+"""From a request to a job: fit what holds for the whole scene, or take it from the run that is being resumed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..checkpoint import digest
+from ..context import numerics
+from ..inputs import check_noise_variance
+from ..methods.base import Method, Run
+from ..model.observations import observe
+from ..monitoring import Monitor
+from ..operators.chain import Chain
+from ..randomness import choose_seed
+from ..scene import Scene
+from ..sensor_file import build_sensor, describe_sensor
+from ..version import __version__
+from .folder import Folder
+from .job import Job, one_thread
+from .layout import Layout, for_windows, lay_out
+from .packing import pack, unpack
+from .sample import Sample
+from .survey import Survey, survey
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides the result of a tiled run."""
+
+    scene: Scene
+    method: Method[Any]
+    seed: int | None
+    noise_variance: Sequence[Any] | None
+    refine: bool
+    tile: int | None
+    with_std: bool
+
+
+def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, Scene]:
+    """The job, and the scene with all its sensors."""
+    scene, method = request.scene, request.method
+    if any(Chain.of(sensor).foreign for sensor in scene.known_sensors):
+        raise ValueError("tiles need to know how far a sensor sees; build it from torchfusion's operators alone")
+    bands_only = [torch.empty(image.source.shape[0], 0, 0, device="cpu") for image in scene.images]
+    variances = check_noise_variance(request.noise_variance, bands_only)
+    sample = Sample.plan(scene, method, request.tile)
+    identity = _settings(request, variances)
+    folder.resume(identity, request.seed)  # changed settings are refused before the inputs are read
+    found = survey(scene, sample.cell)
+    identity["the inputs"] = found.digest
+    stored = folder.resume(identity, request.seed)
+    if stored is None:
+        with one_thread(), numerics(torch.device("cpu")):
+            stored = folder.begin({"identity": identity, **_fit(request, sample, found, variances, monitor)})
+    scene = scene.with_sensors([build_sensor(sensor) for sensor in stored["sensors"]])
+    job = Job(
+        for_windows(scene),
+        Layout(**stored["layout"]),
+        method,
+        unpack(stored["model"], method),
+        stored["live"],
+        variances,
+        stored["seed"],
+        request.with_std,
+        folder,
+    )
+    return job, scene
+
+
+def _fit(
+    request: Request, sample: Sample, found: Survey, variances: list[torch.Tensor | None], monitor: Monitor
+) -> dict[str, Any]:
+    seed, method = choose_seed(request.seed), request.method
+    scene = request.scene.calibrated(sample.read(request.scene, found.coverage), request.refine)
+    # Read again, with gutters as wide as the blurs have turned out to be.
+    observations = observe(sample.read(scene, found.coverage), scene.known_sensors, variances)
+    monitor.start(method, seed)
+    return {
+        "seed": seed,
+        "sensors": [describe_sensor(sensor) for sensor in scene.sensors],
+        "layout": asdict(lay_out(scene, method, request.tile)),
+        "live": [observation.live for observation in observations],
+        "model": pack(method.fit(observations, Run(seed, monitor.step))),
+    }
+
+
+def _settings(request: Request, variances: list[torch.Tensor | None]) -> dict[str, str]:
+    """By the names that a refusal uses."""
+    modules = [value for value in vars(request.method).values() if isinstance(value, nn.Module)]
+    return {
+        "the sensors": digest([], request.scene.sensors, request.refine),
+        "the noise variances": digest(variances, []),
+        "the method": digest([], modules, re.sub(r" at 0x\w+", "", repr(request.method))),
+        "the tile size": str(request.tile),
+        "whether a standard deviation is wanted": str(request.with_std),
+        "the version of torchfusion": __version__,
+    }
