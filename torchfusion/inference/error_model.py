@@ -14,10 +14,7 @@ from ..operators.spectral import mix
 from ..randomness import normal
 from .gaussian import GaussianPosterior
 
-# Fitted together with the shares of the grain.
-WIDENING = 1.6  # of the posterior's variance: its prior was fitted to the same images
-MEAN_DOUBT = 1.5  # of the square of the prior mean's finest detail, which the anchor never confirms
-FINEST = 0.8  # pixels
+FINEST = 0.8  # pixels; the anchor never confirms what a Gaussian this narrow takes out of the prior mean
 
 # Pooled over neighbouring pixels, a few rough draws give intervals as good as many exact ones.
 DRAWS = 3
@@ -36,7 +33,7 @@ class ErrorModel:
 
     def draw(self, generator: Generator) -> Tensor:
         """One error image, (bands, height, width)."""
-        deviation, doubt = WIDENING**0.5 * self.posterior.deviation(generator), self._doubt()
+        deviation, doubt = self.posterior.deviation(generator), self._doubt()
         error = mix(self.basis, deviation.addcmul_(doubt, normal(doubt[:1], generator)))
         return error.add_(self.grain.draw(error, generator))
 
@@ -46,10 +43,10 @@ class ErrorModel:
         for _ in range(DRAWS):
             deviation = self.posterior.solve(self.posterior.perturbation(generator), DRAW_TOLERANCE, DRAW_STEPS)
             error = mix(self.basis, deviation)
-            variance.addcmul_(error, error, value=WIDENING / DRAWS)
+            variance.addcmul_(error, error, value=1 / DRAWS)
         for bands in variance.split(16):  # bounds the memory
             bands.copy_(smooth(smooth(bands)))
         return torch.sqrt_(variance.add_(self.grain.variance.to(variance)[:, None, None]))
 
     def _doubt(self) -> Tensor:
-        return MEAN_DOUBT**0.5 * (self.prior_mean - blur(self.prior_mean, FINEST))
+        return self.prior_mean - blur(self.prior_mean, FINEST)

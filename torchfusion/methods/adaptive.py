@@ -14,7 +14,7 @@ from ..inference.fourier import FourierSolver
 from ..inference.gaussian import GaussianPosterior
 from ..model.edges import EdgeStatistics
 from ..model.field_fit import fit_field
-from ..model.fit import fit_spectral_model
+from ..model.fit import SpectralModel, fit_spectral_model
 from ..model.grain import Grain, fit_grain
 from ..model.likelihood import Likelihood
 from ..model.noise import comparable_pixels
@@ -25,13 +25,13 @@ from ..model.waves import Waves
 from ..operators.spectral import mix
 from ..randomness import make_generator
 from .base import Estimate, Method, Run, Step
-from .closed_form import StationaryModel
 
 # Chosen on 18 problems made from 7 public scenes: more of any of them adds under 0.05 dB on average.
 LEADING = 10  # components with a full covariance per edge
 ROUNDS = 3
 TOLERANCE = 0.1  # by which each round cuts its residual
 MAX_STEPS = 100
+ANCHOR_DISCOUNT = 1e3  # on its noise in the guide, whose features would otherwise predict it by copying it
 FIT_SEED = 0  # the random features are the same in every run, so the image does not depend on the seed
 
 
@@ -39,7 +39,8 @@ FIT_SEED = 0  # the random features are the same in every run, so the image does
 class AdaptiveModel:
     """What holds for a whole scene."""
 
-    first: StationaryModel  # gives the first estimate, and so the guide
+    spectral: SpectralModel
+    guide_field: Field  # the stationary prior under which the sharp images are denoised
     mean: PriorMean
     field: Field  # the stationary prior about that mean, from which the rounds start
     edges: EdgeStatistics
@@ -72,15 +73,14 @@ class Adaptive(Method[AdaptiveModel]):
         return _fit(observations)[0]
 
     def solve(self, observations: Observations, fitted: AdaptiveModel, run: Run) -> Estimate:
-        first = fitted.first.posterior(observations)
-        mean = fitted.mean(_guide(first)).to(fitted.first.spectral.subspace.dtype)
-        estimate = _stationary_about(mean, first.likelihood, fitted.field).mean()
-        return self._adapt(fitted, _Start(first.likelihood, mean, estimate), run)
+        likelihood = Likelihood.of(observations, fitted.spectral)
+        mean = fitted.mean(_guide(likelihood, fitted.guide_field)).to(fitted.spectral.subspace.dtype)
+        return self._adapt(fitted, _Start(likelihood, mean, _stationary(likelihood, fitted.field, mean).mean()), run)
 
     def _adapt(self, fitted: AdaptiveModel, start: _Start, run: Run) -> Estimate:
         """Fit the edges' covariances to the estimate, and the estimate under them, in turn."""
         likelihood, mean, estimate = start
-        spectral, seen = fitted.first.spectral, _seen_sharply(likelihood.observations)
+        spectral, seen = fitted.spectral, _seen_sharply(likelihood.observations)
         subspace = spectral.subspace
         for index in range(1, ROUNDS + 1):
             prior = fitted.edges.prior(estimate, mean, seen)
@@ -98,32 +98,31 @@ class Adaptive(Method[AdaptiveModel]):
 def _fit(observations: Observations) -> tuple[AdaptiveModel, _Start]:
     anchor, spectral = observations.anchor, fit_spectral_model(observations)
     subspace, generator = spectral.subspace, make_generator(anchor.image.device, FIT_SEED)
-    first = StationaryModel(spectral, fit_field(observations, spectral))
-    posterior = first.posterior(observations)
-    guide, likelihood = _guide(posterior), posterior.likelihood
+    likelihood, guide_field = Likelihood.of(observations, spectral), fit_field(observations, spectral)
 
-    usable = comparable_pixels(anchor, observations.others[0])
+    guide, usable = _guide(likelihood, guide_field), comparable_pixels(anchor, observations.others[0])
     prior_mean = fit_prior_mean(guide, anchor, subspace.project(anchor), usable, generator)
     mean = prior_mean(guide).to(subspace.dtype)
 
     field = fit_field(_less(mean, likelihood), spectral)
-    posterior = _stationary_about(mean, likelihood, field)
+    posterior = _stationary(likelihood, field, mean)
     estimate, deviation = posterior.mean(), posterior.deviation(generator)
     edges = EdgeStatistics.of(estimate - mean, deviation, _seen_sharply(observations), LEADING)
     grain = fit_grain(likelihood, subspace, prior_mean.unexplained)
-    return AdaptiveModel(first, prior_mean, field, edges, grain), _Start(likelihood, mean, estimate)
+    return AdaptiveModel(spectral, guide_field, prior_mean, field, edges, grain), _Start(likelihood, mean, estimate)
 
 
-def _guide(posterior: GaussianPosterior) -> Tensor:
-    """The bands of the other images as the posterior has them: denoised, sharp, whole, and in units of their noise."""
-    likelihood = posterior.likelihood
+def _guide(likelihood: Likelihood, field: Field) -> Tensor:
+    """The bands of every image but the anchor: denoised, on the scene's grid, whole, and in units of their noise."""
+    noise = [term.variance * (ANCHOR_DISCOUNT if term is likelihood.anchor else 1) for term in likelihood.terms]
+    posterior = _stationary(likelihood.with_noise(noise), field)
     mixing = torch.cat([term.whitened_mixing for term in likelihood.others])
     return mix(mixing, posterior.mean()).to(likelihood.anchor.observation.image)
 
 
-def _stationary_about(mean: Tensor, likelihood: Likelihood, field: Field) -> GaussianPosterior:
+def _stationary(likelihood: Likelihood, field: Field, mean: Tensor | None = None) -> GaussianPosterior:
     observations = likelihood.observations
-    prior = StationaryPrior(field, Waves(observations.size, observations.periodic, mean.device), mean)
+    prior = StationaryPrior(field, Waves(observations.size, observations.periodic, field.covariance.device), mean)
     return GaussianPosterior(likelihood, prior, FourierSolver(likelihood, field))
 
 

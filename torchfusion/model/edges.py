@@ -17,7 +17,7 @@ from .priors import Field
 # All chosen on 18 problems made from 7 public scenes. Halving or doubling one costs under 0.1 dB on average.
 STRENGTH = 0.75  # a pixel has two edges, which would count it twice
 OWN_SHARE = 0.6  # how far the estimate's own differences are believed
-CALM_SHARE = 0.1  # of the mean activity: what a flat area keeps
+CALM_SHARE = 0.2  # of the mean activity: what a flat area keeps
 NEIGHBOUR_WEIGHT = 0.21  # a Gaussian window of 0.7 pixels
 RIDGE = 1e-4  # relative; keeps the inverses sound in float32
 LEVEL_PRECISION = 1e-5  # differences leave the level free; this pins it where no image does

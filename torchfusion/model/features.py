@@ -34,7 +34,10 @@ class Hinges:
     def draw(inputs: Tensor, generator: Generator) -> Hinges:
         pixels = inputs.flatten(1)
         weights = normal(pixels, generator, (HINGES, len(pixels)))
-        chosen = torch.randint(pixels.shape[1], (HINGES,), generator=generator, device=pixels.device)
+        # Unusual pixels are few but carry much of the error, so the odds grow with the distance from the mean.
+        odds = pixels.square().sum(0).cumsum(0, dtype=torch.float64)
+        shares = torch.rand(HINGES, generator=generator, dtype=odds.dtype, device=odds.device)
+        chosen = torch.searchsorted(odds, odds[-1] * shares)
         return Hinges(weights, -(weights * pixels[:, chosen].T).sum(1, keepdim=True))
 
     def __call__(self, inputs: Tensor) -> Iterator[Tensor]:

@@ -5,21 +5,24 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from ..operators.spectral import mix
 from ..randomness import normal
 from .likelihood import Likelihood
 from .noise import comparable_pixels
-from .observations import Observations
+from .observations import Observation, Observations
 from .subspace import Subspace, bridge_bands
 
-# The anchor bounds grain but cannot measure it. These shares were fitted together, once, for 90% intervals to cover
-# 90% on 22 problems made from 7 public scenes.
-UNEXPLAINED_SHARE = 0.5  # of the anchor's unexplained detail, traced back through the blur
-WHITE_LIMIT = 10.0  # in units of the noise's variance: stronger components are structure, which the edge prior has
-NOISE_SHARES = (1.8, 0.14)  # in the subspace and outside it: of the anchor's noise, below which grain can hide
-SCENE_SHARES = (7.0, 0.2)  # the same, for what looks like noise but is the scene's, traced back through the blur
+# The anchor bounds grain but cannot measure it. These were fitted together, once, for 90% intervals to cover 90% on
+# 22 problems made from 7 public scenes. Each share is of a variance in the anchor, traced back through its blur.
+UNEXPLAINED_SHARE = 0.5  # of the detail that the sharp images do not predict
+UNEXPLAINED_LIMIT = 300.0  # in units of the noise's variance; what is stronger is structure, which the edge prior has
+OUTSIDE_SHARE = 0.7  # of what the subspace leaves
+OUTSIDE_LIMIT = 1e-3  # of the band's variance; what is stronger is the sensor's noise
+SCENE_SHARES = (7.0, 0.25)  # in the subspace and outside it: of apparent noise that is shown to be the scene's
+LEAST_OVERLAP = 0.05  # below this correlation between neighbouring footprints, chance would swamp it
 
 
 @dataclass(frozen=True)
@@ -41,21 +44,28 @@ class Grain:
 
 def fit_grain(likelihood: Likelihood, subspace: Subspace, unexplained: Tensor) -> Grain:
     """`unexplained` is the covariance of the anchor's detail that the sharp images do not predict, in the subspace."""
-    observations, term = likelihood.observations, likelihood.anchor
-    anchor = observations.anchor
+    observations, term, anchor = likelihood.observations, likelihood.anchor, likelihood.observations.anchor
     left = (term.target - mix(term.mixing, subspace.project(anchor))) * anchor.live[:, None, None]
-    outside = (left if anchor.valid is None else left * anchor.valid).square().sum((1, 2)) / anchor.counts.clamp(min=1)
+    left = left if anchor.complete is None else left * anchor.complete
+    variance = left.square().sum((1, 2)).double() / left.ne(0).any(0).sum().clamp(min=1)
     # A blur divides the variance of white grain by this.
     dilution = 1 if anchor.spatial is None else 1 / anchor.spatial.stencil.taps.square().sum()
-    from_scene = dilution * _scene_share(observations, outside)
-    in_subspace, beyond = (noise + scene * from_scene for noise, scene in zip(NOISE_SHARES, SCENE_SHARES, strict=True))
+    from_scene = dilution * torch.maximum(_cancelling_share(observations, variance), _blurred_share(anchor, left))
 
     values, vectors = torch.linalg.eigh(unexplained)
-    excess = (values - 1).clamp(min=0)
-    covariance = vectors * (UNEXPLAINED_SHARE * dilution * excess / (1 + excess / WHITE_LIMIT)) @ vectors.T
-    values, vectors = torch.linalg.eigh(covariance + in_subspace * _unseen(likelihood))
-    deviation = observations.lift(bridge_bands((beyond * outside).sqrt(), anchor.live)).abs()
+    values = UNEXPLAINED_SHARE * _at_most(dilution * (values - 1).clamp(min=0), UNEXPLAINED_LIMIT)
+    values, vectors = torch.linalg.eigh(
+        vectors * values @ vectors.T + SCENE_SHARES[0] * from_scene * _unseen(likelihood)
+    )
+    limit = OUTSIDE_LIMIT * anchor.image.var((1, 2), correction=0)
+    outside = OUTSIDE_SHARE * _at_most(dilution * variance, limit) + SCENE_SHARES[1] * from_scene * variance
+    deviation = observations.lift(bridge_bands(outside.sqrt(), anchor.live)).abs()
     return Grain(subspace.basis @ vectors * values.clamp(min=0).sqrt(), deviation)
+
+
+def _at_most(value: Tensor, limit: Tensor | float) -> Tensor:
+    """A smooth minimum."""
+    return torch.where(value > 0, value * limit / (value + limit), 0)
 
 
 def _unseen(likelihood: Likelihood) -> Tensor:
@@ -64,7 +74,7 @@ def _unseen(likelihood: Likelihood) -> Tensor:
     return torch.eye(mixing.shape[1]).to(mixing) - torch.linalg.pinv(mixing, rtol=1e-9) @ mixing
 
 
-def _scene_share(observations: Observations, variance: Tensor) -> Tensor:
+def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:
     """How much of the anchor's apparent noise, of this `variance`, is the scene's: that part cancels between images."""
     anchor, other = observations.anchor, observations.others[0]
     if other.spatial is not None or other.response is None or not other.live.any():
@@ -74,3 +84,17 @@ def _scene_share(observations: Observations, variance: Tensor) -> Tensor:
     usable = comparable_pixels(anchor, other)
     squares = (difference.flatten(1) if usable is None else difference[:, usable]).double().square().mean(1)
     return (1 - (squares / (response.square() @ variance)).nan_to_num(1).median()).clamp(0, 1)
+
+
+def _blurred_share(anchor: Observation, left: Tensor) -> Tensor:
+    """The same share, seen in what the subspace has `left`: only the scene's part is correlated by the blur."""
+    share = left.new_zeros((), dtype=torch.float64)
+    if anchor.spatial is None or min(left.shape[1:]) < 2:
+        return share
+    taps, ratio = anchor.spatial.stencil.taps, anchor.ratio
+    overlap = sum((each[ratio:] * each[:-ratio]).sum() for each in (taps, taps.T)) / (2 * taps.square().sum())
+    left = F.normalize(left.flatten(1), eps=1e-30).view(left.shape)
+    products = sum((each[:, 1:] * each[:, :-1]).sum() for each in (left, left.mT))
+    correlation = products / (2 * left.square().sum().clamp(min=1))
+    # Cubed, because a little smooth signal left over gives a small correlation too.
+    return torch.where(overlap > LEAST_OVERLAP, (correlation / overlap).clamp(0, 1) ** 3, share)

@@ -15,7 +15,7 @@ from .observations import Observation
 from .ridge import Regression, fit_ridge
 
 # Chosen on 18 problems made from 7 public scenes.
-SHARPENING = (0.9, 0.3)  # shares of the neighbours' mean taken off, in turn: the misfit is then nearly white
+SHARPENING = (0.9, 0.5)  # shares of the neighbours' mean taken off, in turn: the misfit is then nearly white
 MISFIT_FLOOR = 0.3  # of the mean misfit: no pixel weighs much more than three average ones
 FAMILY_ROUNDS = 3
 ENERGY_PIXELS = 20_000  # enough to measure a feature's roughness
