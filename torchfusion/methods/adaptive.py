@@ -116,7 +116,8 @@ def _guide(likelihood: Likelihood, field: Field) -> Tensor:
     """The bands of every image but the anchor: denoised, on the scene's grid, whole, and in units of their noise."""
     noise = [term.variance * (ANCHOR_DISCOUNT if term is likelihood.anchor else 1) for term in likelihood.terms]
     posterior = _stationary(likelihood.with_noise(noise), field)
-    mixing = torch.cat([term.whitened_mixing for term in likelihood.others])
+    others = sorted(likelihood.others, key=lambda term: (term.observation.ratio, len(term.mixing)))
+    mixing = torch.cat([term.whitened_mixing for term in others])
     return mix(mixing, posterior.mean()).to(likelihood.anchor.observation.image)
 
 

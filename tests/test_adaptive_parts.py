@@ -1,0 +1,142 @@
+"""The pieces of the adaptive method, against dense algebra, SciPy and planted truths."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+from torch import nn
+
+from torchfusion import Blur, Decimate, SpectralResponse, Subsample, simulate
+from torchfusion.inference.fourier import FourierSolver
+from torchfusion.inference.gaussian import GaussianPosterior
+from torchfusion.model import edges, pixel_matrices
+from torchfusion.model.features import blur
+from torchfusion.model.fit import fit_spectral_model
+from torchfusion.model.likelihood import Likelihood
+from torchfusion.model.observations import observe
+from torchfusion.model.prior_mean import fit_prior_mean
+from torchfusion.model.ridge import Regression, fit_ridge
+
+
+def randn(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def dense(operator, shape):
+    return torch.stack([operator(unit.view(shape)).flatten() for unit in torch.eye(np.prod(shape)).double()], 1)
+
+
+def edge_prior(shape, leading):
+    estimate = randn(*shape, seed=1).cumsum(1)
+    statistics = edges.EdgeStatistics.of(estimate, randn(*shape, seed=2), None, leading)
+    return statistics.prior(estimate, 0.1 * randn(*shape, seed=3), None)
+
+
+def dense_precision(prior):
+    """Built edge by edge from the weights."""
+    size, height, width = prior.mean.shape
+    pixel = torch.eye(height * width).double().view(height, width, -1)
+    total = edges.LEVEL_PRECISION * torch.eye(size * height * width).double()
+    for weights, (down, right) in zip(prior.weights, [(1, 0), (0, 1)], strict=True):
+        for row, column in np.ndindex(height - down, width - right):
+            matrix = weights.matrices[:, :, row, column]
+            matrix = torch.block_diag(matrix, weights.numbers[row, column] * torch.eye(size - len(matrix)).double())
+            difference = pixel[row + down, column + right] - pixel[row, column]
+            total += torch.kron(matrix, torch.outer(difference, difference))
+    whitener = torch.kron(prior.whitener.contiguous(), torch.eye(height * width).double())
+    return whitener.T @ total @ whitener
+
+
+@given(st.integers(1, 6), st.integers(1, 5), st.integers(1, 5), st.integers(0, 99))
+def test_pixel_matrices_match_lapack(size, height, width, seed):
+    roots = randn(height, width, size, size + 2, seed=seed)
+    batch = roots @ roots.mT + 0.1 * torch.eye(size)
+    matrices = batch.permute(2, 3, 0, 1).contiguous()
+    torch.testing.assert_close(pixel_matrices.cholesky(matrices).permute(2, 3, 0, 1), torch.linalg.cholesky(batch))
+    torch.testing.assert_close(pixel_matrices.invert(matrices.clone()).permute(2, 3, 0, 1), torch.linalg.inv(batch))
+
+
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(1, 4), st.integers(2, 5))
+def test_edge_prior_is_its_dense_matrix(size, leading, height, width):
+    prior = edge_prior((size, height, width), leading)
+    matrix = dense(prior.precision, prior.mean.shape)
+    torch.testing.assert_close(matrix, dense_precision(prior))
+    assert torch.linalg.eigvalsh(matrix)[0] > 0
+
+
+def test_edge_perturbations_have_the_precision_as_covariance():
+    prior, generator = edge_prior((3, 2, 3), leading=2), torch.Generator().manual_seed(0)
+    draws = torch.stack([prior.perturbation(prior.mean, generator).flatten() for _ in range(3000)])
+    expected = dense_precision(prior)
+    scale = torch.outer(*[expected.diagonal().sqrt()] * 2)
+    assert ((draws.T.cov() - expected) / scale).abs().max() < 0.1  # four standard errors
+
+
+def test_an_edge_in_the_estimate_is_cheap_to_cross():
+    step = torch.zeros(2, 8, 12).double()
+    step[0, :, 6:] = 1
+    statistics = edges.EdgeStatistics.of(step, 0.05 * randn(2, 8, 12), None, 2)
+    prior = statistics.prior(step, torch.zeros_like(step), None)
+    moved = torch.zeros_like(step)
+    moved[0, :, 2:] = 1
+    assert (step * prior.precision(step)).sum() < 0.02 * (moved * prior.precision(moved)).sum()
+
+
+@pytest.mark.parametrize(
+    "spatial",
+    [
+        nn.Sequential(Blur.box(3, "circular"), Subsample(2)),
+        nn.Sequential(Blur(randn(2, 3).abs() / 4, "replicate"), Subsample(2, offset=1)),
+        nn.Sequential(Blur.gaussian(0.8, 3), Decimate(2)),
+    ],
+)
+@pytest.mark.parametrize("hole", [False, True])
+def test_posterior_mean_matches_a_dense_solve(spatial, hole):
+    sensors = [spatial, SpectralResponse(randn(2, 5).abs())]
+    images = simulate(randn(5, 8, 6).cumsum(2), sensors, snr=[25, 25], seed=0)
+    if hole:
+        images[0][:, 1, 1] = images[1][0, 2:5, 3] = torch.nan
+    observations = observe(images, sensors)
+    model = fit_spectral_model(observations, 3)
+    likelihood, prior = Likelihood.of(observations, model), edge_prior((3, 8, 6), leading=2)
+    posterior = GaussianPosterior(likelihood, prior, FourierSolver(likelihood, prior.stationary()), exact=False)
+
+    precision = dense_precision(prior)
+    pull, level = precision @ prior.mean.flatten(), model.subspace.expand(torch.zeros_like(prior.mean))
+    for image, sensor, variance in zip(images, sensors, model.noise_variance, strict=True):
+        forward = dense(lambda u, sensor=sensor: sensor(model.subspace.expand(u) - level), prior.mean.shape)
+        weighted = forward.T * (image.isfinite() / variance[:, None, None]).flatten()
+        precision = precision + weighted @ forward
+        pull = pull + weighted @ (image - sensor(level)).nan_to_num().flatten()
+    torch.testing.assert_close(posterior.mean().flatten(), torch.linalg.solve(precision, pull), rtol=1e-5, atol=1e-5)
+
+
+def test_blur_matches_scipy():
+    image = randn(2, 9, 11)
+    expected = ndimage.gaussian_filter(image.numpy(), (0, 1.5, 1.5), mode="mirror", radius=5)
+    np.testing.assert_allclose(blur(image, 1.5), expected, atol=1e-12)
+
+
+def test_ridge_finds_the_family_that_matters():
+    design, weights = randn(20, 600), torch.cat([0.1 * randn(1, 10, seed=1), torch.zeros(1, 10)], 1)
+    fixed = torch.cat([randn(1, 600, seed=2), torch.ones(1, 600)])
+    targets = 5 * fixed[:1] + weights @ design + 0.3 * randn(1, 600, seed=3)
+    membership = torch.eye(2).double().repeat_interleave(10, 0)
+    fit = fit_ridge(Regression(fixed, design, targets, 600), membership, rounds=3)
+    assert (fit.weights - weights)[:, :10].abs().max() < 0.05
+    assert fit.weights[:, 10:].norm() < 0.5 * torch.linalg.lstsq(design.T, (targets - 5 * fixed[:1]).T)[0][10:].norm()
+    assert fit.held_out.std() == pytest.approx(0.3, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "planted", [lambda guide: guide[0].abs(), lambda guide: guide[1].roll(1, 1) - guide[1].roll(-1, 1)]
+)
+def test_prior_mean_learns_at_the_fine_scale_from_the_coarse(planted):
+    guide = 100 * blur(randn(2, 64, 64), 1.0)
+    unseen, sensor = planted(guide)[None], nn.Sequential(Blur.gaussian(1.0, padding="circular"), Subsample(2))
+    coarse = sensor(unseen) + 0.1 * randn(1, 32, 32, seed=1)
+    anchor = observe([coarse, unseen], [sensor, nn.Sequential()]).anchor
+    mean = fit_prior_mean(guide, anchor, coarse, None, torch.Generator().manual_seed(0))(guide)
+    assert (mean - unseen)[:, 1:-1, 1:-1].std() < 0.25 * unseen.std()
