@@ -20,9 +20,9 @@ CGROUP_FILES = {
 }
 
 # Numbers held for each pixel at the peak of a fusion with its standard deviation: so many per band, so many per
-# component of the subspace, and so many besides. Fitted to the resident size on scenes of 8 to 200 bands with holes.
-PEAKS = {"Adaptive": (4, 22, 500), "Bicubic": (2, 0, 0)}
-USUAL_PEAK = (4, 22, 40)
+# component of the subspace, and so many besides. Fitted to the resident size on scenes of 8 and 100 bands with holes.
+PEAKS = {"Adaptive": (3.5, 33, 400), "HMC": (3, 25, 200), "Bicubic": (2, 0, 10)}
+USUAL_PEAK = (3.3, 25, 40)
 USUAL_COMPONENTS = 8
 
 
@@ -38,7 +38,8 @@ def fusion_memory(method: object, shape: Sequence[int], itemsize: int, *, at_wor
     """
     per_band, per_component, besides = PEAKS.get(type(method).__name__, USUAL_PEAK)
     components = min(shape[0], MAX_COMPONENTS if at_worst else USUAL_COMPONENTS)
-    numbers = per_band * shape[0] + per_component * components * getattr(method, "chains", 1) ** 0.5 + besides
+    per_component += 2 * (getattr(method, "chains", 1) - 1)  # another chain's state, before and after a sweep
+    numbers = per_band * shape[0] + per_component * components + besides
     return int(math.prod(shape[1:]) * numbers * (8 if at_worst else itemsize))
 
 

@@ -28,6 +28,11 @@ class Placed(NamedTuple):
     ratio: int
     grid: Grid | None = None
 
+    @property
+    def geometry(self) -> nn.Module:
+        """The sensor or, until that is estimated, one that gives an image of the same size."""
+        return Subsample(self.ratio, self.grid.offset if self.grid else 0) if self.sensor is None else self.sensor
+
 
 def place(sharp: Source, source: Source, sensor: nn.Module | None) -> Placed:
     alignment = align(sharp, source) if sharp.georeference and source.georeference else None

@@ -18,7 +18,6 @@ from .inputs import check_has_data, check_sensors
 from .io import Source, open_image
 from .io.reading import ImagePath
 from .model.geometry import scene_shape
-from .operators import Subsample
 from .operators.chain import Chain
 from .placement import Placed, place
 
@@ -61,8 +60,8 @@ class Scene:
         )
         scene = Scene(images, sharp.shape, sharpest, richest)
         with scene.naming_files():
-            shape = scene_shape([image.source.shape for image in images], [_geometry(image) for image in images])
-        return replace(scene, shape=shape)
+            chains = [Chain.of(image.geometry) for image in images]
+            return replace(scene, shape=scene_shape([image.source.shape for image in images], chains))
 
     @property
     def sensors(self) -> list[nn.Module | None]:
@@ -152,12 +151,6 @@ def roles(sources: Sequence[Source]) -> tuple[int, int]:
     indices = range(len(sources))
     richest = max(indices, key=lambda index: (sources[index].shape[0], -fineness[index]))
     return richest, max(indices, key=lambda index: (fineness[index], index != richest, -sources[index].shape[0]))
-
-
-def _geometry(image: Placed) -> Chain:
-    if image.sensor is not None:
-        return Chain.of(image.sensor)
-    return Chain.of(Subsample(image.ratio, image.grid.offset if image.grid else 0))
 
 
 def _runs(window: slice, length: int) -> Iterator[slice]:

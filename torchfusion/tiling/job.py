@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calibration.misfit import Misfit, without_misfits
 from ..context import numerics
 from ..methods.base import Method, Run
 from ..model.observations import observe
@@ -35,6 +36,7 @@ class Job:
     layout: Layout
     method: Method[Any]
     fitted: Any
+    misfits: list[Misfit]
     live: list[Tensor]  # for each image, the bands that had data in the sample, and so have a place in the model
     noise_variance: list[Tensor | None]
     seed: int
@@ -65,6 +67,8 @@ class Job:
         seen = observations.observed().any(0)[rows, columns]
         if not seen.any():
             return []
+        if all(torch.equal(item.live, live) for item, live in zip(observations, self.live, strict=True)):
+            observations = without_misfits(observations, self.misfits)  # a band must be there to disagree
         run = Run(derive_seed(self.seed, index))
         estimate = self.method.solve(observations, self.fitted, run)
         layers = [estimate.image, standard_deviation(estimate, run.seed) if self.with_std else None]

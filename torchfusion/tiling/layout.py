@@ -20,7 +20,7 @@ WORKING_MEMORY = 1.5e9  # bytes for one window: with PyTorch itself, a process t
 LARGEST_TILE = 512  # by default; the margins of larger ones cost little less, and their arrays leave the cache
 KERNEL_TAIL = 0.005  # the share of a kernel's weight, on either side, that does not count towards its reach
 # A window's edge is mistaken for the scene's, and that error dies away over a few coarse pixels, the more slowly the
-# wider the blur. With these, tiles of public scenes at ratios 2 to 8 were within 0.01 dB of one solve.
+# wider the blur. With these, tiles of two public scenes at ratios 4 and 8 were within 0.002 dB of one solve.
 MARGIN_REACHES, MARGIN_COARSE_PIXELS, LEAST_MARGIN = 2, 3, 16
 
 Window = tuple[slice, slice]
@@ -101,15 +101,21 @@ def for_windows(scene: Scene) -> Scene:
     images = []
     for image in scene.images:
         if "circular" in _paddings(image.sensor):
-            image = image._replace(sensor=copy.deepcopy(image.sensor))
-            for blur in _blurs(image.sensor):
-                blur.padding = "reflect"
+            image = image._replace(sensor=uncurled(image.geometry))
             if not _wraps(scene):
                 lost, (_, height, width) = math.ceil(reach(image) / image.ratio), image.source.shape
                 inner = image.source.window(lost, lost, max(height - 2 * lost, 1), max(width - 2 * lost, 1))
                 image = image._replace(source=inner.window(-lost, -lost, height, width))
         images.append(image)
     return replace(scene, images=tuple(images))
+
+
+def uncurled(sensor: nn.Module) -> nn.Module:
+    """A copy that reflects where `sensor` wraps around."""
+    sensor = copy.deepcopy(sensor)
+    for blur in _blurs(sensor):
+        blur.padding = "reflect" if blur.padding == "circular" else blur.padding
+    return sensor
 
 
 def round_up(length: float, unit: int) -> int:

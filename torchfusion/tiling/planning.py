@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..calibration.misfit import fit_misfits, without_misfits
 from ..checkpoint import digest
 from ..context import numerics
-from ..inputs import check_noise_variance
+from ..inputs import check_has_data, check_noise_variance
 from ..methods.base import Method, Run
 from ..model.observations import observe
 from ..monitoring import Monitor
@@ -64,6 +65,7 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, Scene
         Layout(**stored["layout"]),
         method,
         unpack(stored["model"], method),
+        unpack(stored["misfits"], method),
         stored["live"],
         variances,
         stored["seed"],
@@ -77,16 +79,21 @@ def _fit(
     request: Request, sample: Sample, found: Survey, variances: list[torch.Tensor | None], monitor: Monitor
 ) -> dict[str, Any]:
     seed, method = choose_seed(request.seed), request.method
-    scene = request.scene.calibrated(sample.read(request.scene, found.coverage), request.refine)
-    # Read again, with gutters as wide as the blurs have turned out to be.
-    observations = observe(sample.read(scene, found.coverage), scene.known_sensors, variances)
+    scene = request.scene
+    if request.refine or None in scene.sensors:
+        scene = scene.calibrated(sample.read(scene, found.coverage, blind=True), request.refine)
+    images = sample.read(scene, found.coverage, blind=False)
+    check_has_data(images)
+    observations = observe(images, scene.known_sensors, variances)
+    misfits = fit_misfits(observations)
     monitor.start(method, seed)
     return {
         "seed": seed,
         "sensors": [describe_sensor(sensor) for sensor in scene.sensors],
         "layout": asdict(lay_out(scene, method, request.tile)),
         "live": [observation.live for observation in observations],
-        "model": pack(method.fit(observations, Run(seed, monitor.step))),
+        "misfits": pack(misfits),
+        "model": pack(method.fit(without_misfits(observations, misfits), Run(seed, monitor.step))),
     }
 
 

@@ -1,4 +1,4 @@
-"""A bounded sample of a scene: windows from all over it, side by side, with holes between them."""
+"""A bounded sample of a scene: windows from all over it, side by side."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..placement import Placed
 from ..scene import Scene
-from .layout import largest_window, reach, round_up
+from .layout import largest_window, reach, round_up, uncurled
+from .mosaic import Cut, Mosaic, fade
 
 # The sample's side. With less, "adaptive" has too few coarse pixels to learn its prior mean from.
 LEAST_SIDE, COARSE_SIDE = 384, 96  # in sharp pixels, and in coarse ones as far as memory allows
-WINDOW_SIDE = 24  # coarse pixels; in smaller windows, most pixels would lie by a gutter
+WINDOW_SIDE, LEAST_WINDOW_SIDE = 24, 16  # coarse pixels; in smaller windows, most would lie in a fade
 FEWEST_WINDOWS = 2  # along each side
-LEAST_GUTTER = 4  # sharp pixels; calibration would fill a narrower one in
+FADE, LEAST_FADE = 3, 4  # coarse pixels over which windows overlap, and at least so many sharp ones
 ENOUGH_DATA = 0.8  # a window with less coverage gives way to a fuller one
 
 
@@ -45,7 +47,7 @@ class Sample:
         limit = largest_window(scene, method)
         side = min(max(LEAST_SIDE, COARSE_SIDE * ratio, tile or limit), limit, max(2 * LEAST_SIDE, COARSE_SIDE * ratio))
         count = max(FEWEST_WINDOWS, side // (WINDOW_SIDE * ratio))
-        cell = round_up(max(side // count, WINDOW_SIDE // 4 * ratio), scene.unit)
+        cell = round_up(max(side // count, LEAST_WINDOW_SIDE * ratio), scene.unit)
         area = (count * cell) ** 2
         # A narrow scene is taken at its full width, and for longer.
         lengths = (max(count * cell, area // other) for other in (width, height))
@@ -54,33 +56,32 @@ class Sample:
         )
         return Sample((rows, columns), cell)
 
-    def read(self, scene: Scene, coverage: Tensor) -> list[Tensor]:
-        """One mosaic for each image. `coverage` is that of a survey with this sample's cells."""
+    def read(self, scene: Scene, coverage: Tensor, *, blind: bool) -> list[Tensor]:
+        """One mosaic for each image. `coverage` is that of a survey with this sample's cells.
+
+        The windows cannot be joined truly while a sensor is in doubt, so `blind` leaves holes where they meet.
+        """
         if all(len(strips) == 1 for strips in self.strips):
             return scene.read()
-        mosaics = [self._blank(scene, image.source.shape, image.ratio) for image in scene.images]
-        # So wide that no sharp pixel is seen from two windows.
-        gutter = round_up(max(LEAST_GUTTER, *(2 * reach(image) - image.ratio for image in scene.images)), scene.unit)
+        widest = max(max(FADE * image.ratio, 2 * reach(image)) for image in scene.images)
+        overlap = round_up(min(max(LEAST_FADE, widest), self.cell // 3), scene.unit)
+        mosaics = [self._blank(scene, image) for image in scene.images]
         crossings = list(itertools.product(*self.strips))
         for crossing, corner in zip(crossings, self._corners(crossings, coverage), strict=True):
             rows, columns = (
-                slice(start, min(start + strip.length, whole))
-                for start, strip, whole in zip(corner, crossing, scene.shape[1:], strict=True)
+                _cut(self.strips[axis], crossing[axis], corner[axis], overlap, scene.unit, blind) for axis in (0, 1)
             )
-            kept = [self._kept(axis, crossing[axis], corner[axis], min(gutter, self.cell // 2)) for axis in (0, 1)]
-            for image, mosaic, part in zip(scene.images, mosaics, scene.read(rows, columns), strict=True):
-                _paste(mosaic, part, crossing, kept, image.ratio)
-        return mosaics
+            windows = scene.read(rows.lines, columns.lines)
+            for mosaic, window in zip(mosaics, windows, strict=True):
+                mosaic.add(window, windows[scene.sharpest], rows, columns)
+        return [mosaic.result() for mosaic in mosaics]
 
-    def _blank(self, scene: Scene, shape: tuple[int, int, int], ratio: int) -> Tensor:
-        skipped = [(strips[-1].start - strips[-1].position) // ratio for strips in self.strips]
-        size = shape[0], shape[1] - skipped[0], shape[2] - skipped[1]
-        return torch.full(size, torch.nan, dtype=scene.dtype, device="cpu")
-
-    def _kept(self, axis: int, strip: Strip, start: int, gutter: int) -> tuple[int, int]:
-        """The part of a window that is no gutter. It reaches the sample's edge only if that is the scene's border."""
-        moved, first, last = start != strip.start, strip == self.strips[axis][0], strip == self.strips[axis][-1]
-        return gutter * (first and moved), strip.length - gutter * (moved or not last)
+    def _blank(self, scene: Scene, image: Placed) -> Mosaic:
+        rows, columns = (strips[-1].start - strips[-1].position for strips in self.strips)  # left out of the sample
+        bands, height, width = image.source.shape
+        shape = bands, height - rows // image.ratio, width - columns // image.ratio
+        size = scene.shape[1] - rows, scene.shape[2] - columns
+        return Mosaic(shape, size, uncurled(image.geometry), scene.dtype)
 
     def _corners(self, crossings: list[tuple[Strip, ...]], coverage: Tensor) -> list[tuple[int, int]]:
         """Where each window is read: at its crossing or, if data are scarce there, at a full cell far from the rest."""
@@ -92,8 +93,7 @@ class Sample:
             unused = coverage.flatten() * (distance >= self.cell)
             if shares[index] < ENOUGH_DATA * unused.max():
                 row, column = cells[(distance * (unused >= ENOUGH_DATA * unused.max())).argmax()].tolist()
-                # A strip that spans the scene stays.
-                corners[index] = row * (len(self.strips[0]) > 1), column * (len(self.strips[1]) > 1)
+                corners[index] = row, column
             distance = distance.minimum((cells - cells.new_tensor(corners[index])).abs().amax(1))
         return corners
 
@@ -118,10 +118,12 @@ def _strips(whole: int, length: int, cell: int, unit: int) -> list[Strip]:
     return [Strip(start, whole - start if start == starts[-1] else cell, cell * i) for i, start in enumerate(starts)]
 
 
-def _paste(mosaic: Tensor, part: Tensor, crossing: tuple[Strip, ...], kept: list[tuple[int, int]], ratio: int) -> None:
-    target = mosaic[:, crossing[0].position // ratio :, crossing[1].position // ratio :]
-    rows, columns = (
-        slice(first // ratio, min(math.ceil(last / ratio), have, room))
-        for (first, last), have, room in zip(kept, part.shape[1:], target.shape[1:], strict=True)
-    )
-    target[:, rows, columns] = part[:, rows, columns]
+def _cut(strips: list[Strip], strip: Strip, start: int, overlap: int, unit: int, blind: bool) -> Cut:
+    """One axis of the window that is read near `start`, and takes the place of `strip`."""
+    whole, rising, falling = strips[-1].start + strips[-1].length, strip != strips[0], strip != strips[-1]
+    length = strip.length + overlap * falling
+    start = min(start, (whole - length) // unit * unit)
+    # The sample's edge passes for the scene's border, which a window from elsewhere does not have.
+    first, last = (overlap * (blind if fades else start != strip.start) for fades in (rising, falling))
+    lines = slice(start, min(round_up(start + length, unit), whole))
+    return Cut(lines, strip.position, fade(length, overlap * rising, overlap * falling), slice(first, length - last))
