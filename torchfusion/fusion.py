@@ -59,7 +59,7 @@ def fuse(
     check_fits(settings, inputs.images)
     store = Checkpoint(checkpoint, inputs, seed)
     scenes: list[FusedScene] = []
-    with numerics(inputs.device, differentiable), open_writer(log_dir, writer) as events:
+    with numerics(inputs.device, differentiable and inputs.requires_grad), open_writer(log_dir, writer) as events:
         for index in range(len(inputs)):
             observations, used = inputs.observe(index)
             truth = None if reference is None else inputs.reference(reference, observations.shape, index)

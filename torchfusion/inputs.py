@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .calibration import estimate_sensors
+from .calibration.misfit import fit_misfits, without_misfits
 from .model.geometry import check_bands_first
 from .model.observations import Observations, observe
 from .tensors import as_float, as_image
@@ -48,6 +49,12 @@ class Inputs:
     def blind(self) -> bool:
         return self.refine or None in self.sensors
 
+    @property
+    def requires_grad(self) -> bool:
+        sensors = nn.ModuleList(sensor for sensor in self.sensors if sensor is not None)
+        tensors = [*self.images, *self.noise_variance, *sensors.parameters(), *sensors.buffers()]
+        return any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
     def observe(self, scene: int) -> tuple[Observations, list[nn.Module]]:
         """One scene's observations, and their sensors, which are estimated where they were not given."""
         images = [batch[scene] for batch in self.images]
@@ -57,9 +64,11 @@ class Inputs:
             check_bands_first([tuple(image.shape) for image in images])
             with torch.no_grad():
                 sensors = estimate_sensors([image.detach() for image in images], self.sensors, refine=self.refine)
-        return observe(
-            images, sensors, [None if known is None else known[scene] for known in self.noise_variance]
-        ), sensors
+        variances = [None if known is None else known[scene] for known in self.noise_variance]
+        observations = observe(images, sensors, variances)
+        if self.blind:
+            observations = without_misfits(observations, fit_misfits(observations))
+        return observations, sensors
 
     def reference(self, reference: Any, shape: tuple[int, ...], scene: int) -> Tensor:
         """One scene of the `reference`, which must have the `shape` of a fused one."""

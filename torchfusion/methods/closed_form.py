@@ -43,7 +43,7 @@ class ClosedForm(Method[StationaryModel]):
 
     def fit(self, observations: Observations, run: Run) -> StationaryModel:
         spectral = fit_spectral_model(observations)
-        return StationaryModel(spectral, fit_field(observations, spectral))
+        return StationaryModel(spectral, fit_field(observations, spectral, match_sharpest=True))
 
     def solve(self, observations: Observations, fitted: StationaryModel, run: Run) -> Estimate:
         posterior, subspace, field = fitted.posterior(observations), fitted.spectral.subspace, fitted.field

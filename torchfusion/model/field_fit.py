@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -20,40 +21,68 @@ CORRELATION_LENGTHS = [2, 4, 8, 16]  # in the anchor's pixels
 POWERS = [0.125 * step for step in range(2, 13)]
 FREQUENCY_BINS = 40
 SCORING_ROUNDS = 4
+MAX_WAVES = 16384  # enough to know a variance to 1%
+HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; a tenfold change moves results by 0.1 dB
 LEAST_VARIANCE = 1e-2  # of the noise's, on the anchor's grid: what a component keeps if the data show no sign of it
 
 
-def fit_field(observations: Observations, model: SpectralModel) -> Field:
+def fit_field(observations: Observations, model: SpectralModel, match_sharpest: bool = False) -> Field:
+    """With `match_sharpest`, the part of Sigma that the sharpest image sees is taken from that image's many pixels."""
     anchor, sharpest = observations.anchor, min(observations, key=lambda item: (item.ratio, len(item.image)))
     variance = next(v for item, v in zip(observations, model.noise_variance, strict=True) if item is sharpest)
+    scale, sharp_waves = sharpest.live * variance.rsqrt(), _waves(sharpest, observations.periodic)
+    sharp = _amplitudes(sharpest.image * scale.to(sharpest.image)[:, None, None], sharpest, sharp_waves)
     offsets = [(length * anchor.ratio) ** -2.0 for length in CORRELATION_LENGTHS]
-    shape = Field(variance.new_ones(1, 1), *_fit_shape(sharpest, variance, observations.periodic, offsets))
-    coefficients = model.subspace.project(anchor)
+    # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
+    level = _thinned(laplacian(*sharp_waves.frequencies())) / sharpest.ratio**2
+    shape = Field(variance.new_ones(1, 1), *_fit_shape(sharp, level, offsets))
+
     waves = _waves(anchor, observations.periodic)
-    amplitudes = waves.analyse(coefficients).flatten(1)[:, 1:].double() / _valid_share(anchor).sqrt()
-    return replace(shape, covariance=_fit_covariance(amplitudes, _seen_spectrum(shape, anchor, waves).flatten()[1:]))
+    spectrum = _thinned(_seen_spectrum(shape, anchor, waves))
+    covariance = _fit_covariance(_amplitudes(model.subspace.project(anchor), anchor, waves), spectrum)
+    if match_sharpest and sharpest is not anchor and len(spectrum):
+        seen = _fit_covariance(sharp, _thinned(_seen_spectrum(shape, sharpest, sharp_waves)))
+        covariance = _matched(covariance, scale[:, None] * sharpest.respond(model.subspace.basis), seen, spectrum)
+    return replace(shape, covariance=covariance)
+
+
+def _matched(covariance: Tensor, mixing: Tensor, seen: Tensor, spectrum: Tensor) -> Tensor:
+    """Sigma, changed so that `mixing` turns it into `seen`, while the regression on what is seen stays as it was.
+
+    The regression is ridged by what the anchor's noise hides. On crops of five public scenes this gained up to
+    0.3 dB at ratio 4, and up to 2 dB with only a few dozen coarse pixels.
+    """
+    identity = torch.eye(len(covariance)).to(covariance)
+    cross = mixing @ (covariance + identity / spectrum.mean() * HIDDEN_VARIANCE)
+    gain = torch.linalg.solve(cross @ mixing.T + SHARP_RIDGE * torch.eye(len(seen)).to(seen), cross).T
+    unseen = identity - gain @ mixing
+    return unseen @ covariance @ unseen.T + gain @ seen @ gain.T + identity * LEAST_VARIANCE / spectrum.mean()
+
+
+def _amplitudes(image: Tensor, observation: Observation, waves: Waves) -> Tensor:
+    """(channels, waves), float64. Filled holes are smooth, so they add next to nothing to an image's power."""
+    valid_share = observation.counts.max() / observation.image[0].numel()
+    return _thinned(waves.analyse(image - image.mean((1, 2), keepdim=True))).double() / valid_share.sqrt()
+
+
+def _thinned(per_wave: Tensor) -> Tensor:
+    """Every wave but the constant one or, of a large image, an even spread of about MAX_WAVES of them."""
+    step = max(per_wave.shape[-2] * per_wave.shape[-1] // MAX_WAVES, 1)
+    while math.gcd(step, per_wave.shape[-1]) > 1:
+        step += 1
+    return per_wave.flatten(-2)[..., 1::step]
 
 
 def _waves(observation: Observation, periodic: bool) -> Waves:
     return Waves((observation.image.shape[1], observation.image.shape[2]), periodic, observation.image.device)
 
 
-def _valid_share(observation: Observation) -> Tensor:
-    """Filled holes are smooth, so they add next to nothing to an image's power."""
-    return observation.counts.max() / observation.image[0].numel()
-
-
 @torch.no_grad()
-def _fit_shape(observation: Observation, variance: Tensor, periodic: bool, offsets: list[float]) -> tuple[float, float]:
-    """The offset and power under which the image's periodogram, in bins of the Laplacian, is likeliest."""
-    waves = _waves(observation, periodic)
-    centred = observation.image - observation.image.mean((1, 2), keepdim=True)
-    scale = (observation.live * variance.rsqrt()).to(centred)[:, None, None]
-    power = waves.analyse(centred * scale).square().mean(0).flatten()[1:].double() / _valid_share(observation)
-    if len(power) < FREQUENCY_BINS:
+def _fit_shape(amplitudes: Tensor, level: Tensor, offsets: list[float]) -> tuple[float, float]:
+    """The offset and power under which waves with unit noise, in bins of their Laplacian `level`, are likeliest."""
+    if len(level) < FREQUENCY_BINS:
         return offsets[0], 1.0
-    # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
-    level = laplacian(*waves.frequencies()).flatten()[1:] / observation.ratio**2
+    power = amplitudes.square().mean(0)
     position = (level / level.min()).log()
     bins = (position * ((FREQUENCY_BINS - 1) / position.max())).long()
     count = torch.bincount(bins)

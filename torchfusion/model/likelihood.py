@@ -26,6 +26,9 @@ class Term:
     target: Tensor  # the image, less the image of the subspace's mean
     variance: Tensor  # (bands,), float64
 
+    def __post_init__(self) -> None:
+        _ = self.gram  # now: first asked for inside a solve, it would be cached without its gradient
+
     @staticmethod
     def of(observation: Observation, subspace: Subspace, variance: Tensor) -> Term:
         if observation.foreign is None:

@@ -42,8 +42,8 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
     passed = 1 if anchor.spatial is None else (anchor.spatial.stencil.taps.square().sum() * other.ratio**2).clamp(max=1)
     estimate = torch.maximum(power - from_anchor, sampling_error * from_anchor) / passed
     # With few coarse pixels that is mostly chance, and the image's own finest detail is the better bound. It gives way
-    # to a disagreement beyond chance, unless the image is blurred: then bringing it to the scene's grid caused that.
-    certain = (power * (1 - CERTAINTY * sampling_error) - from_anchor) / passed * (other.spatial is None)
+    # to a disagreement beyond chance, unless the image is decimated: then bringing it to the scene's grid caused that.
+    certain = (power * (1 - CERTAINTY * sampling_error) - from_anchor) / passed * (other.ratio == 1)
     return _finish(other, torch.minimum(estimate, torch.maximum(_unexplained_variance(other), certain)))
 
 

@@ -39,6 +39,9 @@ class Field:
     offset: float = 1.0
     power: float = 0.0
 
+    def __post_init__(self) -> None:
+        _ = self.inverse_covariance  # now: first asked for inside a solve, it would be cached without its gradient
+
     @cached_property
     def inverse_covariance(self) -> Tensor:
         return torch.cholesky_inverse(torch.linalg.cholesky(self.covariance))

@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+import torch
+from dense_problems import (
+    GEOMETRIES,
+    gaussian_posterior,
+    laplacian_matrix,
+    linear_model,
+    normalised,
+    problem,
+    response,
+    smooth_scene,
+    to_scene,
+    uniform,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import fft, linalg
+from torch import nn
+
+from torchfusion import Blur, Decimate, SpectralResponse, Subsample, fuse, simulate
+from torchfusion.inference.conjugate_gradients import conjugate_gradients
+from torchfusion.methods.base import Run
+from torchfusion.methods.closed_form import ClosedForm
+from torchfusion.model.field_fit import fit_field
+from torchfusion.model.fit import fit_spectral_model
+from torchfusion.model.observations import observe
+from torchfusion.model.waves import Waves
+from torchfusion.operators.spatial import Spatial
+
+
+def dense_solution(case):
+    observations = case.observations()
+    model = ClosedForm().fit(observations, Run(0))
+    field, size = model.field, observations.size
+    laplacian = laplacian_matrix(size, observations.periodic)
+    spatial = linalg.fractional_matrix_power(field.offset * np.eye(len(laplacian)) + laplacian, field.power).real
+    design, data = linear_model(case, model.spectral.subspace, model.spectral.noise_variance)
+    posterior = gaussian_posterior(design, data, np.kron(np.linalg.inv(field.covariance), spatial))
+    return to_scene(model.spectral.subspace, *posterior, size)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_the_mean_is_the_dense_solution(name):
+    case = problem(name)
+    mean, _ = dense_solution(case)
+    np.testing.assert_allclose(fuse(case.images, case.sensors, method="closed_form").image, mean, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["circular", "holes"])
+def test_samples_and_std_have_the_dense_spread(name):
+    case = problem(name)
+    mean, std = dense_solution(case)
+    result = fuse(case.images, case.sensors, method="closed_form", seed=0)
+    scores = (result.sample(150, seed=0).numpy() - mean) / std
+    assert np.abs(scores.std(0) - 1).max() < 4.5 / np.sqrt(2 * 150)
+    assert scores.std() == pytest.approx(1, abs=0.03)
+    assert (result.std.numpy() / std).mean() == pytest.approx(1, abs=0.06)
+
+
+def test_a_circular_pair_needs_no_iteration_and_other_borders_few_even_without_noise():
+    truth = smooth_scene(48, 40, bands=12)
+    for padding, iterations in (("circular", 1), ("reflect", 40), ("replicate", 40)):
+        sensors = [nn.Sequential(Blur.gaussian(1.7, padding=padding), Subsample(4)), response(1, 12)]
+        observations = observe(simulate(truth, sensors, np.inf), sensors)
+        posterior = ClosedForm().fit(observations, Run(0)).posterior(observations)
+        assert posterior.solver.exact == (padding == "circular")
+        assert conjugate_gradients(posterior.precision, posterior.pull(), posterior.solver, 1e-5, iterations)[1]
+
+
+@pytest.mark.parametrize("padding", ["circular", "reflect"])
+def test_gradcheck_in_the_images_and_the_sensors(padding):
+    sensors = [
+        nn.Sequential(Blur(normalised(3, 3), padding, learnable=True), Subsample(2)),
+        response(2, learnable=True),
+    ]
+    images = [image.detach().requires_grad_() for image in simulate(smooth_scene(10, 8), sensors, 30, seed=0)]
+    weights = [weight for sensor in sensors for weight in sensor.parameters()]
+
+    def fused(coarse, sharp, *weights):
+        return fuse([coarse, sharp], sensors, method="closed_form").image
+
+    assert torch.autograd.gradcheck(fused, (*images, *weights), fast_mode=True, atol=1e-5, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["own module", "three sensors", "holes", "two stages, gains"])
+def test_gradcheck_in_other_geometries(name):
+    case = problem(name)
+
+    def fused(*images):
+        return fuse(images, case.sensors, method="closed_form").image
+
+    assert torch.autograd.gradcheck(fused, [image.requires_grad_() for image in case.images], fast_mode=True)
+
+
+@pytest.mark.parametrize(
+    "scene", [torch.full((6, 8, 8), 0.5), smooth_scene(8, 8, bands=40).float()], ids=["flat", "thin"]
+)
+def test_gradients_are_finite_on_degenerate_scenes(scene):
+    sensors = [Decimate(4), response(2, len(scene))]
+    images = [sensor(scene).requires_grad_() for sensor in sensors]
+    fuse(images, sensors, method="closed_form").image.square().sum().backward()
+    assert all(image.grad.isfinite().all() for image in images)
+
+
+def test_the_fit_recovers_a_field_drawn_from_the_prior():
+    size, power, offset = 96, 1.25, 1 / 64
+    frequencies = np.fft.fftfreq(size)
+    spectrum = (offset + 4 * np.sin(np.pi * frequencies[:, None]) ** 2 + 4 * np.sin(np.pi * frequencies) ** 2) ** -power
+    white = np.random.default_rng(0).standard_normal((3, size, size))
+    mixing = uniform(20, 3).numpy()
+    truth = np.einsum("bk,khw->bhw", mixing, np.fft.ifft2(np.fft.fft2(white) * np.sqrt(spectrum)).real)
+    sensors = [nn.Sequential(Blur.box(3, "circular"), Subsample(2)), response(2, 20)]
+    observations = observe(simulate(truth, sensors, 35, seed=0), sensors)
+    model = fit_spectral_model(observations)
+    field, basis = fit_field(observations, model, match_sharpest=True), model.subspace.basis
+    assert field.power == power
+    np.testing.assert_allclose(basis @ field.covariance @ basis.T, mixing @ mixing.T, rtol=0.12)
+
+
+@given(st.sampled_from([1, 2, 7, 8, 385, 400]), st.sampled_from([1, 5, 6, 387, 390]))
+def test_cosine_waves_are_scipys(height, width):
+    image, waves = uniform(1, height, width), Waves((height, width), False, torch.device("cpu"))
+    np.testing.assert_allclose(waves.analyse(image), fft.dctn(image.numpy(), axes=(1, 2), norm="ortho"), atol=1e-9)
+    np.testing.assert_allclose(waves.synthesise(waves.analyse(image)), image, atol=1e-9)
+
+
+@given(
+    st.integers(1, 6),
+    st.sampled_from([1, 2, 3]),
+    st.sampled_from([(17, 19), (300, 7), (6, 530)]),
+    st.sampled_from(["reflect", "replicate", "circular"]),
+    st.booleans(),
+)
+def test_the_matrix_path_agrees_with_the_modules(taps, ratio, size, padding, blocks):
+    kernel = torch.outer(normalised(taps), normalised(3, seed=1))
+    steps = [Blur(kernel, padding), Decimate(ratio) if blocks else Subsample(ratio, ratio - 1)]
+    scene = uniform(2, *size).requires_grad_()
+    spatial, expected = Spatial.of(steps, size, scene.device), nn.Sequential(*steps)(scene)
+    assert spatial.separable
+    torch.testing.assert_close(spatial(scene), expected)
+    torch.testing.assert_close(spatial.adjoint(expected.detach()), torch.autograd.grad(expected, scene, expected)[0])
+
+
+def test_a_scene_with_more_bands_than_any_image():
+    truth = smooth_scene(16, 16, bands=8)
+    coarse = nn.Sequential(SpectralResponse(torch.eye(4).repeat_interleave(2, 1) / 2), Decimate(2))
+    sensors = [coarse, response(1, 8)]
+    images = simulate(truth, sensors, 50, seed=0)
+    image = fuse(images, sensors, method="closed_form").image
+    assert image.shape == truth.shape
+    torch.testing.assert_close(coarse(image), images[0], atol=0.02, rtol=0)

@@ -1,0 +1,177 @@
+"""Whole chains against exact posteriors."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from dense_problems import GEOMETRIES, gaussian_posterior, linear_model, problem, response, smooth_scene, to_scene
+from torch import nn
+
+from torchfusion import HMC, Blur, ConvergenceWarning, SpectralResponse, Subsample, TotalVariation, fuse, simulate
+from torchfusion.inference.diagnostics import effective_sample_size
+from torchfusion.inference.gibbs import Gibbs, Kernel
+from torchfusion.methods.base import Run
+from torchfusion.methods.hmc import PixelwiseModel
+from torchfusion.model.fit import fit_spectral_model
+from torchfusion.model.observations import observe
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
+COVARIANCE = torch.tensor([[40.0, 6.0], [6.0, 9.0]], dtype=torch.float64)
+
+
+def known_model(name):
+    """The observations, a model whose hyperparameters are all fixed, and the dense posterior of its coefficients."""
+    case = problem(name)
+    observations = case.observations()
+    model = fit_spectral_model(observations, 2)
+    prior_mean = observations.anchor.interpolate(model.subspace.project(observations.anchor)).flatten().numpy()
+    prior = np.kron(COVARIANCE.inverse(), np.eye(case.truth[0].numel()))
+    posterior = gaussian_posterior(*linear_model(case, model.subspace, model.noise_variance), prior, prior_mean)
+    return observations, model, posterior
+
+
+def draws_of(gibbs, count):
+    generator = torch.Generator().manual_seed(0)
+    state, draws = gibbs.start(generator, dispersed=False), []
+    with torch.no_grad():
+        for iteration in range(1, gibbs.kernel.burn_in + count + 1):
+            state = gibbs.sweep(state, iteration, generator)[0]
+            draws.append((gibbs.prior_mean + state.position).flatten())
+    return torch.stack(draws[-count:])
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_mean_and_std_are_the_dense_posteriors(name):
+    observations, model, posterior = known_model(name)
+    mean, std = to_scene(model.subspace, *posterior, observations.size)
+    with torch.no_grad():
+        found = HMC(draws=60, burn_in=0).solve(observations, PixelwiseModel(model, COVARIANCE), Run(0))
+    assert np.abs((found.image.numpy() - mean) / std).max() < 0.01
+    ratio = found.std.numpy() / std
+    assert np.abs(ratio - 1).max() < 4.5 / np.sqrt(2 * 60)
+    assert ratio.mean() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("preconditioned", [True, False])
+def test_mean_and_covariance_are_exact_within_monte_carlo_error(preconditioned):
+    observations, model, (mean, covariance) = known_model("blocks alone")
+    draws = draws_of(Gibbs(observations, model, Kernel(preconditioned, (12, 20), 100), COVARIANCE), 1200)
+    white = torch.tensor(np.linalg.solve(np.linalg.cholesky(covariance), (draws.numpy() - mean).T).T)
+    # Whitened by the exact posterior, every first moment is 0, and the second moments are the identity.
+    rows, columns = torch.tril_indices(len(mean), len(mean))[:, ::7]
+    moments = torch.cat([white, white[:, rows] * white[:, columns] - 1.0 * (rows == columns)], 1)
+    scores = moments.mean(0) / moments.std(0) * effective_sample_size(moments[None]).sqrt()
+    assert scores.abs().max() < 4.5
+    assert scores.square().mean() < 1.3
+    assert white.square().mean() == pytest.approx(1, abs=0.025)
+
+
+@pytest.mark.parametrize("preconditioned", [True, False])
+def test_a_non_gaussian_prior_against_numerical_integration(preconditioned):
+    # Two pixels of one component: the posterior lives on a plane, where a grid integrates it.
+    sensors = [Subsample(1), SpectralResponse([[0.5, 0.5]])]
+    images = [torch.tensor(values).double() for values in ([[[0.0, 2.0]], [[0.0, 2.0]]], [[[0.3, 1.9]]])]
+    observations = observe(images, sensors, [torch.ones(2).double(), torch.ones(1).double()])
+    model, extra = fit_spectral_model(observations, 1), TotalVariation(1.5, smoothing=0.2)
+    gibbs = Gibbs(observations, model, Kernel(preconditioned, (3, 6), 100, extra), torch.tensor([[4.0]]).double())
+    scenes = 1 + draws_of(gibbs, 1500) * model.subspace.basis[0, 0]
+
+    left, right = np.meshgrid(*[np.linspace(-4, 6, 401)] * 2, indexing="ij")
+    misfit = (2 + 1 / 2) * (left**2 + (right - 2) ** 2) + (left - 0.3) ** 2 + (right - 1.9) ** 2  # data, and prior
+    density = np.exp(-misfit / 2 - 1.5 * np.sqrt(2 * (right - left) ** 2 + 0.2**2))
+    step = scenes[:, 1] - scenes[:, 0]
+    for drawn, exact in ((scenes[:, 0], left), (step, right - left), (step**2, (right - left) ** 2)):
+        error = float(drawn.std() / effective_sample_size(drawn[None, :, None]).sqrt())
+        assert float(drawn.mean()) == pytest.approx((exact * density).sum() / density.sum(), abs=4 * error)
+    assert step.mean() < 1.1  # without the extra prior, 1.89
+
+
+def scene_and_noise(hole=False):
+    truth = smooth_scene(32, 32, bands=16).float()
+    sensors = [nn.Sequential(Blur.box(3), Subsample(2)), response(2, 16)]
+    images = simulate(truth, sensors, [35, 25], seed=0)
+    variances = [
+        sensor(truth).square().mean((1, 2)) / 10**bels for sensor, bels in zip(sensors, (3.5, 2.5), strict=True)
+    ]
+    if hole:
+        images[1][:, 4:8, 4:8] = torch.nan
+    return images, sensors, variances
+
+
+def test_dispersed_chains_converge_and_find_the_noise():
+    images, sensors, variances = scene_and_noise()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        result = fuse(images, sensors, method=HMC(chains=4, draws=120), seed=0)
+    assert result.diagnostics["converged"]
+    assert min(result.diagnostics["ess"].values()) > 80
+    assert result.diagnostics["traces"]["noise_variance"][:, 0, 0].std() > 0
+    (low, high), true = torch.cat([torch.stack(pair) for pair in result.noise_interval(0.99)], 1), torch.cat(variances)
+    assert ((low < true) & (true < high)).sum() >= 16
+    assert (high / low).max() < 2.5
+
+
+def test_the_collapsed_move_leaves_the_plain_sweeps_posterior_unchanged():
+    images, sensors, _ = scene_and_noise(hole=True)
+    images = [images[0][:, :6, :6], images[1][:, :12, :12]]
+    # Any extra prior, even one that is zero, turns the collapsed move off.
+    runs = [HMC(300, subspace=2), HMC(700, subspace=2, extra_prior=lambda x: 0 * x.sum(), leapfrog_steps=(1, 1))]
+    means, errors = [], []
+    for method in runs:
+        traces = fuse(images, sensors, method=method, seed=0).diagnostics["traces"]
+        draws = torch.cat([traces["covariance"], traces["noise_variance"][..., -2:]], -1)[:, 25:]
+        means.append(draws.mean((0, 1)))
+        errors.append(draws.var((0, 1)) / effective_sample_size(draws))
+    assert ((means[0] - means[1]).abs() < 4 * sum(errors).sqrt()).all()
+
+
+def test_a_chain_that_has_not_converged_says_so():
+    images, sensors, _ = scene_and_noise()
+    with pytest.warns(ConvergenceWarning, match="R-hat"):
+        result = fuse(images, sensors, method=HMC.paper(draws=20, burn_in=0, chains=2, leapfrog_steps=(2, 3)), seed=0)
+    assert not result.diagnostics["converged"]
+
+
+def test_known_variances_stay_fixed():
+    images, sensors, variances = scene_and_noise()
+    result = fuse(images, sensors, method=HMC(5, 2), noise_variance=[None, variances[1]], seed=0)
+    torch.testing.assert_close(result.noise_variance[1], variances[1])
+    (low, high), (fixed_low, fixed_high) = result.noise_interval()
+    assert (low < high).all()
+    assert torch.equal(fixed_low, fixed_high)
+
+
+@pytest.mark.parametrize("settings", [HMC, HMC.paper])
+def test_a_nan_energy_is_a_counted_rejection(settings):
+    images, sensors, _ = scene_and_noise()
+    method = settings(draws=4, burn_in=1, leapfrog_steps=(2, 2), extra_prior=lambda scene: (scene * torch.nan).sum())
+    result = fuse(images, sensors, method=method, seed=0)
+    assert (result.diagnostics["divergences"], result.diagnostics["acceptance_rate"]) == (5, 0)
+    assert result.image.isfinite().all()
+
+
+def test_total_variation_by_hand_and_at_work():
+    assert float(TotalVariation(2, smoothing=1e-6)(torch.tensor([[[0.0, 3.0], [4.0, 3.0]]]))) == pytest.approx(12)
+    images, sensors, _ = scene_and_noise()
+    plain, smoothed = (
+        fuse(images, sensors, method=HMC(15, 25, extra_prior=e), seed=0) for e in (None, TotalVariation(40))
+    )
+    assert TotalVariation(1)(smoothed.image) < 0.97 * TotalVariation(1)(plain.image)
+    assert smoothed.diagnostics["acceptance_rate"] > 0.4
+
+
+def test_the_share_of_variance_sets_the_subspace():
+    images, sensors, _ = scene_and_noise()
+    shares = np.cumsum(np.linalg.eigvalsh(np.cov(images[0].flatten(1)))[::-1])
+    result = fuse(images, sensors, method=HMC(2, 0, subspace=0.99), seed=0)
+    assert result.diagnostics["subspace"] == 1 + np.searchsorted(shares, 0.99 * shares[-1])
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"draws": 0}, {"burn_in": -1}, {"chains": 1.5}, {"subspace": 2.5}, {"leapfrog_steps": (5, 2)}, {"extra_prior": 3}],
+)
+def test_bad_settings_are_named(settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        HMC(**settings)

@@ -1,0 +1,167 @@
+"""Each piece of the sampler against its formula, or against SciPy and ArviZ."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from dense_problems import GEOMETRIES, linear_model, problem, uniform
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal, stats
+
+from torchfusion.inference.diagnostics import effective_sample_size, split_r_hat
+from torchfusion.inference.hmc import Move, accept
+from torchfusion.inference.leapfrog import leapfrog, split_leapfrog
+from torchfusion.inference.moments import Moments
+from torchfusion.inference.step_size import StepSize
+from torchfusion.model.fit import fit_spectral_model
+from torchfusion.model.hyperpriors import NoisePrior, covariance_scale, draw_covariance, draw_noise
+from torchfusion.model.likelihood import Likelihood
+from torchfusion.model.marginal import Marginal
+from torchfusion.model.modes import CoarseModes
+from torchfusion.model.potential import Potential, gradient
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def fitted(name):
+    case = problem(name)
+    observations = case.observations()
+    model = fit_spectral_model(observations, 3)
+    return case, model, Likelihood.of(observations, model)
+
+
+def covariance(seed):
+    root = 5 * uniform(3, 3, seed=seed)
+    return root @ root.T + torch.eye(3)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_autograd_gives_the_papers_gradient(name):
+    case, model, likelihood = fitted(name)
+    design, data = linear_model(case, model.subspace, model.noise_variance)
+    position, inverse = 10 * uniform(3, *case.truth.shape[1:]), covariance(0).inverse()
+    flat, prior = position.flatten().numpy(), np.kron(inverse, np.eye(position[0].numel()))
+    expected = -design.T @ (data - design @ flat) + prior @ flat
+    potential = Potential(likelihood, inverse)
+    energy, slope = gradient(potential, position)
+    assert float(energy) == pytest.approx(((data - design @ flat) @ (data - design @ flat) + flat @ prior @ flat) / 2)
+    np.testing.assert_allclose(potential.gradient(position).flatten(), expected, atol=1e-8)
+    np.testing.assert_allclose(slope.flatten(), expected, atol=1e-8)
+    assert not slope.requires_grad
+
+
+@pytest.mark.parametrize("name", ["circular, odd grid", "reflect, even kernel", "two stages, gains", "ratio 1"])
+def test_the_marginal_is_the_dense_evidence_times_the_priors(name):
+    case, model, likelihood = fitted(name)
+    priors, anchor = NoisePrior.for_each(likelihood, True), likelihood.anchor.observation
+    marginal = Marginal(likelihood, priors, CoarseModes(anchor))
+
+    def dense_energy(parameters):
+        sigma, variances = marginal.unpack(parameters)
+        design, data = linear_model(case, model.subspace, variances)
+        spread = design @ np.kron(sigma, np.eye(case.truth[0].numel())) @ design.T + np.eye(len(data))
+        evidence = stats.multivariate_normal(cov=spread).logpdf(data)
+        evidence -= case.images[1][0].numel() * float(variances[1].log().sum()) / 2
+        prior = stats.invwishart(3 + 3, float(covariance_scale(anchor)) * np.eye(3)).logpdf(sigma.numpy())
+        prior += stats.invgamma(1, scale=priors[1].squares.numpy() / 2).logpdf(variances[1].numpy()).sum()
+
+        def natural(values):
+            sigma, variances = marginal.unpack(values)
+            return torch.cat([sigma[tuple(torch.tril_indices(3, 3))], variances[1]])
+
+        return -evidence - prior - float(torch.autograd.functional.jacobian(natural, parameters).slogdet()[1])
+
+    first = marginal.pack(covariance(0))
+    second = marginal.pack(covariance(1)) + 0.5 * uniform(len(first))
+    assert float(marginal(first) - marginal(second)) == pytest.approx(dense_energy(first) - dense_energy(second))
+
+
+def test_covariance_draws_are_scipys_inverse_wishart():
+    position, generator = uniform(3, 2, 3), seeded()
+    ours = np.stack([draw_covariance(position, torch.tensor(0.5), generator) for _ in range(1500)])
+    flat = position.flatten(1).numpy()
+    theirs = stats.invwishart(6 + 3 + 3, 0.5 * np.eye(3) + flat @ flat.T).rvs(6000, random_state=0)
+    for summary in (lambda s: s[:, 0, 0], lambda s: s[:, 2, 2], lambda s: s[:, 2, 1], np.linalg.det):
+        assert stats.ks_2samp(summary(ours), summary(theirs)).pvalue > 0.005
+
+
+def test_noise_draws_are_scipys_inverse_gamma_over_the_valid_pixels():
+    case, model, likelihood = fitted("holes")
+    priors, position, generator = NoisePrior.for_each(likelihood, True), uniform(3, 8, 12), seeded()
+    ours = np.stack([draw_noise(likelihood, priors, position, generator)[1] for _ in range(1500)])
+    residual = (case.images[1] - case.sensors[1](model.subspace.expand(position)))[0].numpy()
+    law = stats.invgamma((8 * 12 - 12 + 2) / 2, scale=(np.nansum(residual**2) + float(priors[1].squares[0])) / 2)
+    assert stats.kstest(ours[:, 0], law.cdf).pvalue > 0.005
+
+
+def quartic(position):
+    return (position**4).sum() / 4
+
+
+@given(st.integers(1, 30), st.floats(0.01, 0.2))
+def test_leapfrog_is_reversible(steps, step_size):
+    position, momentum = uniform(5), uniform(5, seed=1)
+    there, velocity = leapfrog(position, momentum, lambda x: x**3, step_size, steps)
+    back, returned = leapfrog(there, -velocity, lambda x: x**3, step_size, steps)
+    torch.testing.assert_close((back, -returned), (position, momentum))
+
+
+def test_leapfrog_follows_an_oscillator():
+    there, velocity = leapfrog(torch.ones(1), torch.zeros(1), lambda x: x, 0.01, 100)
+    assert (float(there), float(velocity)) == pytest.approx((math.cos(1), -math.sin(1)), abs=1e-4)
+
+
+@given(st.integers(1, 10), st.floats(0.01, 0.4))
+def test_split_leapfrog_is_reversible_and_knows_its_energy(steps, angle):
+    mass, centre, position, velocity = 1 + uniform(5), uniform(5, seed=1), uniform(5, seed=2), uniform(5, seed=3)
+
+    def hamiltonian(x, v):
+        return (mass * ((x - centre) ** 2 + v**2)).sum() / 2 + quartic(x)
+
+    there, final, change = split_leapfrog(position, velocity, centre, lambda g: g / mass, quartic, angle, steps)
+    back, returned, _ = split_leapfrog(there, -final, centre, lambda g: g / mass, quartic, angle, steps)
+    torch.testing.assert_close((back, -returned), (position, velocity))
+    torch.testing.assert_close(change, hamiltonian(there, final) - hamiltonian(position, velocity))
+
+
+@pytest.mark.parametrize(("change", "divergent"), [(1e3, False), (math.nan, True), (-math.inf, True)])
+def test_a_rejected_move_repeats_the_state(change, divergent):
+    position = uniform(3)
+    move = accept(position, position + 1, torch.tensor(change, dtype=torch.float64), seeded())
+    assert move.position is position
+    assert (move.accepted, move.divergent) == (False, divergent)
+
+
+def test_the_windowed_rule_by_hand():
+    accepted, rejected = Move(uniform(1)), Move(uniform(1), accepted=False)
+    assert StepSize(1.0, (True,) * 50).windowed(accepted, 60, 100).value == pytest.approx(1.1)
+    assert StepSize(1.0, (False,) * 50).windowed(accepted, 60, 100).value == pytest.approx(0.9)
+    assert StepSize(1.0, (True, False) * 25).windowed(rejected, 60, 100).value == 1
+    assert StepSize(1.0, (True,) * 50).windowed(accepted, 200, 100).value == pytest.approx(1 + 0.1 / math.e)
+    assert StepSize(1.0, (True,) * 50).windowed(rejected, 60, 100).acceptance_rate == 0.98
+
+
+@given(st.integers(2, 12))
+def test_streamed_moments_are_the_samples(count):
+    draws, basis = 100 + uniform(count, 2, 3, 3), uniform(4, 2, seed=1)
+    moments = Moments.empty(draws[0], 4)
+    for draw in draws:
+        moments = moments.including(draw, 2 * draw, basis)
+    torch.testing.assert_close(moments.expected, 2 * draws.mean(0))
+    torch.testing.assert_close(moments.std(), torch.einsum("bk,nkhw->nbhw", basis, draws).std(0))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@given(st.integers(2, 4), st.integers(8, 201), st.floats(-0.6, 0.98), st.floats(0, 1))
+def test_r_hat_and_effective_sample_size_are_arvizs(chains, length, memory, spread):
+    import arviz
+
+    noise = np.random.default_rng(length).standard_normal((chains, length))
+    draws = signal.lfilter([1], [1, -memory], noise) + spread * np.arange(chains)[:, None]
+    ours = torch.tensor(draws)[..., None]
+    assert float(split_r_hat(ours)) == pytest.approx(arviz.rhat(draws, method="split"))
+    assert float(effective_sample_size(ours)) == pytest.approx(arviz.ess(draws, method="mean"))
