@@ -11,6 +11,8 @@ from ..model.priors import Field
 from ..operators.spectral import mix
 from .borders import Embedding
 
+ROUNDING_GUARD = 100  # keeps the rounding error of the solve near 1%, where it would be more
+
 
 class FourierSolver:
     """Applies the inverse of  Sigma^-1 (x) stiffness + A (x) I + B (x) D^T D,  where D is the anchor's.
@@ -37,6 +39,10 @@ class FourierSolver:
         for term in likelihood.others:
             weight = (basis * (term.gram @ basis)).sum(0).clamp(min=0).to(dtype)
             precision = precision + weight[:, None, None] * _mean_gain(term, rows, columns).to(dtype)
+        # Woodbury's subtraction loses a digit for each by which the anchor outweighs the rest. At the lowest
+        # frequencies that can be all of float32's, and conjugate gradients then stop at a wrong answer.
+        guard = ROUNDING_GUARD * torch.finfo(dtype).eps * (basis * (anchor.gram @ basis)).sum(0)
+        precision = precision.maximum(guard.to(dtype)[:, None, None] * _mean_gain(anchor, rows, columns).to(dtype))
         self.basis, self.variance = basis.to(dtype), precision.reciprocal_()
         self.transfer = rows.new_ones(1, 1) + 0j if spatial is None else spatial.stencil.transfer(rows, columns)
         self.transfer = self.transfer.to(torch.promote_types(dtype, torch.complex64)).expand(len(rows), len(columns))
