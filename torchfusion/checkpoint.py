@@ -5,9 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-import pickle
 import time
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,12 +15,11 @@ import torch
 from torch import Tensor, nn
 
 from .inputs import Inputs
-from .io.atomic import atomic_path
+from .io.stored import StoredFormat
 from .methods.base import Run, Step
 from .randomness import choose_seed
 
-FORMAT = "torchfusion checkpoint"
-VERSION = 1
+FORMAT = StoredFormat("torchfusion checkpoint", 1)
 SAVE_EVERY = 30.0  # seconds
 
 
@@ -39,7 +36,7 @@ class Checkpoint:
             return
         self.inputs = digest([*inputs.images, *inputs.noise_variance], inputs.sensors, inputs.refine)
         if self.path.exists():
-            stored = _load(self.path, inputs.device)
+            stored = FORMAT.load(self.path, inputs.device)
             if stored["inputs"] != self.inputs or seed not in (None, stored["seed"]):
                 raise ValueError(
                     f"the checkpoint {self.path} belongs to other images, sensors, noise variances or another seed; "
@@ -49,7 +46,7 @@ class Checkpoint:
 
     @contextmanager
     def keeping(self, scene: int, report: Callable[[Step], None]) -> Iterator[Run]:
-        """The run of one scene. Its state is saved at the first step, now and then, and when it ends, however it does."""
+        """The run of one scene. Its state is saved at the first step, now and then, and however the run ends."""
         unsaved: list[Step] = []
         due = -math.inf
 
@@ -72,15 +69,7 @@ class Checkpoint:
         if self.path is None:
             return
         self.scenes[scene] = step.state()
-        contents = {
-            "format": FORMAT,
-            "version": VERSION,
-            "inputs": self.inputs,
-            "seed": self.seed,
-            "scenes": self.scenes,
-        }
-        with atomic_path(self.path) as scratch, scratch.open("wb") as file:
-            torch.save(contents, file)
+        FORMAT.save(self.path, {"inputs": self.inputs, "seed": self.seed, "scenes": self.scenes})
 
 
 def digest(tensors: Iterable[Tensor | None], sensors: Sequence[nn.Module | None], *more: object) -> str:
@@ -92,17 +81,3 @@ def digest(tensors: Iterable[Tensor | None], sensors: Sequence[nn.Module | None]
         if tensor is not None:
             summary.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return summary.hexdigest()
-
-
-def _load(path: Path, device: torch.device) -> dict[str, Any]:
-    try:
-        stored = torch.load(path, map_location=device, weights_only=True) if zipfile.is_zipfile(path) else None
-    except (RuntimeError, EOFError, pickle.UnpicklingError):
-        stored = None
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a torchfusion checkpoint, or is damaged; name another file")
-    if stored["version"] > VERSION:
-        raise ValueError(
-            f"the checkpoint {path} has format version {stored['version']}; upgrade torchfusion to read it"
-        )
-    return stored

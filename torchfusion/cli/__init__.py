@@ -33,8 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         _say("error", error)
         return 1
-    except KeyboardInterrupt:
-        print("torchfusion: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interruption:
+        print("; ".join(["torchfusion: interrupted", *interruption.args]), file=sys.stderr)
         return INTERRUPTED
 
 
