@@ -31,7 +31,7 @@ def dense(operator, shape):
 def edge_prior(shape, leading):
     estimate = randn(*shape, seed=1).cumsum(1)
     statistics = edges.EdgeStatistics.of(estimate, randn(*shape, seed=2), None, leading)
-    return statistics.prior(estimate, 0.1 * randn(*shape, seed=3), None)
+    return statistics.prior(estimate, 0.1 * randn(*shape, seed=3), None, torch.float64)
 
 
 def dense_precision(prior):
@@ -78,7 +78,7 @@ def test_an_edge_in_the_estimate_is_cheap_to_cross():
     step = torch.zeros(2, 8, 12).double()
     step[0, :, 6:] = 1
     statistics = edges.EdgeStatistics.of(step, 0.05 * randn(2, 8, 12), None, 2)
-    prior = statistics.prior(step, torch.zeros_like(step), None)
+    prior = statistics.prior(step, torch.zeros_like(step), None, torch.float64)
     moved = torch.zeros_like(step)
     moved[0, :, 2:] = 1
     assert (step * prior.precision(step)).sum() < 0.02 * (moved * prior.precision(moved)).sum()

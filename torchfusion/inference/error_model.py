@@ -39,10 +39,11 @@ class ErrorModel:
 
     def std(self, generator: Generator) -> Tensor:
         """The standard deviation of `draw`, pooled over each pixel's neighbours."""
-        variance = mix(self.basis, self._doubt()).square_()
+        dtype = self.posterior.likelihood.anchor.observation.image.dtype
+        variance = mix(self.basis, self._doubt().to(dtype)).square_()
         for _ in range(DRAWS):
             deviation = self.posterior.solve(self.posterior.perturbation(generator), DRAW_TOLERANCE, DRAW_STEPS)
-            error = mix(self.basis, deviation)
+            error = mix(self.basis, deviation.to(dtype))
             variance.addcmul_(error, error, value=1 / DRAWS)
         for bands in variance.split(16):  # bounds the memory
             bands.copy_(smooth(smooth(bands)))

@@ -26,11 +26,12 @@ from ..operators.spectral import mix
 from ..randomness import make_generator
 from .base import Estimate, Method, Run, Step
 
-# Chosen on 18 problems made from 7 public scenes: more of any of them adds under 0.05 dB on average.
+# Chosen on 22 problems made from 7 public scenes.
 LEADING = 10  # components with a full covariance per edge
+COMPONENTS = 16  # at most, or half the bands if that is more: noise-free images would keep them all
 ROUNDS = 3
 TOLERANCE = 0.1  # by which each round cuts its residual
-MAX_STEPS = 100
+MAX_STEPS = 100  # of any one solve; most take under 20
 ANCHOR_DISCOUNT = 1e3  # on its noise in the guide, whose features would otherwise predict it by copying it
 FIT_SEED = 0  # the random features are the same in every run, so the image does not depend on the seed
 
@@ -75,20 +76,22 @@ class Adaptive(Method[AdaptiveModel]):
     def solve(self, observations: Observations, fitted: AdaptiveModel, run: Run) -> Estimate:
         likelihood = Likelihood.of(observations, fitted.spectral)
         mean = fitted.mean(_guide(likelihood, fitted.guide_field)).to(fitted.spectral.subspace.dtype)
-        return self._adapt(fitted, _Start(likelihood, mean, _stationary(likelihood, fitted.field, mean).mean()), run)
+        estimate = _stationary(likelihood, fitted.field, mean).mean(iterations=MAX_STEPS)
+        return self._adapt(fitted, _Start(likelihood, mean, estimate), run)
 
     def _adapt(self, fitted: AdaptiveModel, start: _Start, run: Run) -> Estimate:
         """Fit the edges' covariances to the estimate, and the estimate under them, in turn."""
         likelihood, mean, estimate = start
-        spectral, seen = fitted.spectral, _seen_sharply(likelihood.observations)
-        subspace = spectral.subspace
+        subspace = fitted.spectral.subspace
         for index in range(1, ROUNDS + 1):
-            prior = fitted.edges.prior(estimate, mean, seen)
-            posterior = GaussianPosterior(likelihood, prior, FourierSolver(likelihood, prior.stationary()), exact=False)
+            posterior = _adapted(likelihood, fitted.edges, mean, estimate)
             estimate = estimate + posterior.solve(posterior.pull(estimate), TOLERANCE, MAX_STEPS)
             run.report(Step(index, ROUNDS, {}, partial(subspace.expand, estimate)))
+            if index < ROUNDS:
+                del posterior  # or two rounds' weights would be held at once
         diagnostics = {"subspace": len(subspace), "eigenvalues": subspace.eigenvalues}
-        found = Estimate(subspace.expand(estimate), spectral.noise_variance, diagnostics=diagnostics)
+        image = subspace.expand(estimate).to(likelihood.anchor.observation.image)
+        found = Estimate(image, fitted.spectral.noise_variance, diagnostics=diagnostics)
         if not self.uncertainty:
             return found
         errors = ErrorModel(posterior, mean, subspace.basis, fitted.grain)
@@ -96,7 +99,7 @@ class Adaptive(Method[AdaptiveModel]):
 
 
 def _fit(observations: Observations) -> tuple[AdaptiveModel, _Start]:
-    anchor, spectral = observations.anchor, fit_spectral_model(observations)
+    anchor, spectral = observations.anchor, _fit_spectra(observations)
     subspace, generator = spectral.subspace, make_generator(anchor.image.device, FIT_SEED)
     likelihood, guide_field = Likelihood.of(observations, spectral), fit_field(observations, spectral)
 
@@ -106,10 +109,18 @@ def _fit(observations: Observations) -> tuple[AdaptiveModel, _Start]:
 
     field = fit_field(_less(mean, likelihood), spectral)
     posterior = _stationary(likelihood, field, mean)
-    estimate, deviation = posterior.mean(), posterior.deviation(generator)
+    estimate, deviation = posterior.mean(iterations=MAX_STEPS), posterior.deviation(generator, MAX_STEPS)
     edges = EdgeStatistics.of(estimate - mean, deviation, _seen_sharply(observations), LEADING)
     grain = fit_grain(likelihood, subspace, prior_mean.unexplained)
     return AdaptiveModel(spectral, guide_field, prior_mean, field, edges, grain), _Start(likelihood, mean, estimate)
+
+
+def _fit_spectra(observations: Observations) -> SpectralModel:
+    spectral = fit_spectral_model(observations)
+    most = max(
+        COMPONENTS, len(observations.anchor.image) // 2, 1 + sum(len(item.image) for item in observations.others)
+    )
+    return spectral if len(spectral.subspace) <= most else fit_spectral_model(observations, most)
 
 
 def _guide(likelihood: Likelihood, field: Field) -> Tensor:
@@ -118,13 +129,19 @@ def _guide(likelihood: Likelihood, field: Field) -> Tensor:
     posterior = _stationary(likelihood.with_noise(noise), field)
     others = sorted(likelihood.others, key=lambda term: (term.observation.ratio, len(term.mixing)))
     mixing = torch.cat([term.whitened_mixing for term in others])
-    return mix(mixing, posterior.mean()).to(likelihood.anchor.observation.image)
+    return mix(mixing, posterior.mean(iterations=MAX_STEPS)).to(likelihood.anchor.observation.image)
 
 
 def _stationary(likelihood: Likelihood, field: Field, mean: Tensor | None = None) -> GaussianPosterior:
     observations = likelihood.observations
     prior = StationaryPrior(field, Waves(observations.size, observations.periodic, field.covariance.device), mean)
     return GaussianPosterior(likelihood, prior, FourierSolver(likelihood, field))
+
+
+def _adapted(likelihood: Likelihood, edges: EdgeStatistics, mean: Tensor, estimate: Tensor) -> GaussianPosterior:
+    observations = likelihood.observations
+    prior = edges.prior(estimate, mean, _seen_sharply(observations), observations.anchor.image.dtype)
+    return GaussianPosterior(likelihood, prior, FourierSolver(likelihood, prior.stationary()), exact=False)
 
 
 def _less(mean: Tensor, likelihood: Likelihood) -> Observations:

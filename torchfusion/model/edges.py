@@ -14,7 +14,7 @@ from ..randomness import normal
 from .pixel_matrices import apply, cholesky, invert
 from .priors import Field
 
-# All chosen on 18 problems made from 7 public scenes. Halving or doubling one costs under 0.1 dB on average.
+# Chosen on 18 problems made from 7 public scenes.
 STRENGTH = 0.75  # a pixel has two edges, which would count it twice
 OWN_SHARE = 0.6  # how far the estimate's own differences are believed
 CALM_SHARE = 0.2  # of the mean activity: what a flat area keeps
@@ -47,18 +47,20 @@ class EdgeStatistics:
         whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(total), identity, upper=False)
         return EdgeStatistics(whitener, whitener @ hidden @ whitener.T, min(leading, len(total)))
 
-    def prior(self, estimate: Tensor, mean: Tensor, seen: Tensor | None) -> EdgePrior:
+    def prior(self, estimate: Tensor, mean: Tensor, seen: Tensor | None, dtype: torch.dtype) -> EdgePrior:
         """The prior about `mean` under which the differences of `estimate` are typical.
 
         Outside the `seen` pixels the estimate is smooth only for want of data, so the scene's average is added.
+        The weights are held in `dtype`: whitened, they need no more than the images' precision.
         """
-        whitened, leading = mix(self.whitener, estimate - mean), self.leading
+        whitened, leading = mix(self.whitener, estimate - mean).to(dtype), self.leading
         differences = [whitened.diff(dim=axis) for axis in AXES]
         revealed = (len(whitened) - self.hidden.trace()).clamp(min=0.5).to(whitened)
         activity = _around_pixels([d.square().sum(0) for d in differences]) / revealed
         activity = CALM_SHARE + (1 - CALM_SHARE) * activity
-        covariance = _around_pixels([d[:leading, None] * d[:leading] for d in differences]).mul_(OWN_SHARE)
-        covariance.addcmul_(self.hidden[:leading, :leading, None, None].to(whitened), activity)
+        covariance = self.hidden[:leading, :leading, None, None].to(whitened).contiguous() * activity
+        for row in range(leading):
+            covariance[row].add_(_around_pixels([d[row] * d[:leading] for d in differences]), alpha=OWN_SHARE)
         diagonal = covariance.diagonal().movedim(-1, 0)
         diagonal += RIDGE * (diagonal.mean(0) + CALM_SHARE)
         if seen is not None:
@@ -66,7 +68,9 @@ class EdgeStatistics:
             activity = activity + ~seen
         matrices, numbers = invert(covariance).mul_(STRENGTH), STRENGTH / activity
         weights = [EdgeWeights(_between(matrices, axis), _between(numbers, axis), axis) for axis in AXES]
-        typical = torch.block_diag(matrices.mean((2, 3)), numbers.mean() * torch.eye(len(whitened) - leading).to(mean))
+        typical = torch.block_diag(
+            matrices.mean((2, 3)), numbers.mean() * torch.eye(len(whitened) - leading).to(numbers)
+        )
         return EdgePrior(mean, self.whitener, tuple(weights), typical.double())
 
 
@@ -106,17 +110,17 @@ class EdgePrior:
     typical: Tensor  # the mean of W, (K, K), float64
 
     def precision(self, coefficients: Tensor) -> Tensor:
-        whitened = mix(self.whitener, coefficients)
+        whitened = mix(self.whitener, coefficients).to(self.weights[0].numbers)
         total = LEVEL_PRECISION * whitened
         for weights in self.weights:
             weights.scatter(weights.weigh(whitened.diff(dim=weights.axis)), total)
-        return mix(self.whitener.T, total)
+        return mix(self.whitener.T, total.to(coefficients))
 
     def perturbation(self, like: Tensor, generator: Generator) -> Tensor:
-        total = LEVEL_PRECISION**0.5 * normal(like, generator)
+        total = LEVEL_PRECISION**0.5 * normal(self.weights[0].numbers, generator, like.shape)
         for weights in self.weights:
-            weights.scatter(weights.colour(normal(like, generator, (len(like), *weights.numbers.shape))), total)
-        return mix(self.whitener.T, total)
+            weights.scatter(weights.colour(normal(total, generator, (len(like), *weights.numbers.shape))), total)
+        return mix(self.whitener.T, total.to(like))
 
     def stationary(self) -> Field:
         """The nearest stationary prior, whose exact solve preconditions this one's."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ from .ridge import Regression, fit_ridge
 SHARPENING = (0.9, 0.5)  # shares of the neighbours' mean taken off, in turn: the misfit is then nearly white
 MISFIT_FLOOR = 0.3  # of the mean misfit: no pixel weighs much more than three average ones
 FAMILY_ROUNDS = 3
+MOST_SAMPLES = 40_000  # of the anchor's pixels; bounds the memory
 ENERGY_PIXELS = 20_000  # enough to measure a feature's roughness
 
 
@@ -43,20 +45,25 @@ def fit_prior_mean(
 ) -> PriorMean:
     """Regress the anchor's `coefficients`, at its `usable` pixels, on the features as its sensor would see them."""
     features = Features.draw(guide, anchor.ratio, generator)
+    step = math.ceil(math.sqrt(coefficients[0].numel() / MOST_SAMPLES))
+    kept = (torch.ones_like(coefficients[0]) if usable is None else usable)[::step, ::step]
+
+    def samples(image: Tensor) -> Tensor:
+        return _decorrelate(image, usable)[:, ::step, ::step].flatten(1).double()
+
     linear = features.linear(guide)
     roughness = _roughness_beyond(linear[:-1])
-    lots = [(family, anchor.degrade(lot), roughness(lot)) for family, lot in features(guide)]
+    lots = [(family, samples(anchor.degrade(lot)), roughness(lot)) for family, lot in features(guide)]
     families = torch.cat([torch.full((len(lot),), family, device=guide.device) for family, lot, _ in lots])
     membership = F.one_hot(families, FAMILIES).double()
     # Each family is scaled to the guide's own fine detail, which is what the ridge's bound refers to.
     scale = membership @ (torch.cat([energy for *_, energy in lots]) @ membership + 1e-6).rsqrt()
-    blurred = torch.cat([lot for _, lot, _ in lots])
-    fixed, design, targets = (_decorrelate(image, usable) for image in (anchor.degrade(linear), blurred, coefficients))
-    design *= scale[:, None]
-    count = targets.shape[1] if usable is None else int(usable.sum())
+    design = torch.cat([lot for _, lot, _ in lots]).mul_(scale[:, None])
+    fixed, targets, count = samples(anchor.degrade(linear)), samples(coefficients), int(kept.sum())
 
+    # A second fit trusts the pixels less where the first one failed.
     first = fit_ridge(Regression(fixed, design, targets, count), membership, rounds=0)
-    misfit = blur(first.misfit.view(1, *coefficients.shape[1:]).to(guide), 1).flatten().double()
+    misfit = blur(first.misfit.view(1, *kept.shape).to(guide), 1).flatten().double()
     trust = (misfit / misfit.mean().clamp(min=1e-30) + MISFIT_FLOOR).rsqrt()
     final = fit_ridge(Regression(fixed * trust, design.mul_(trust), targets * trust, count), membership, FAMILY_ROUNDS)
     held_out = final.held_out / trust
@@ -65,12 +72,12 @@ def fit_prior_mean(
 
 
 def _decorrelate(image: Tensor, usable: Tensor | None) -> Tensor:
-    """(channels, pixels), float64: a high-pass filter that reads and fills only the `usable` pixels."""
+    """A high-pass filter that reads and fills only the `usable` pixels."""
     mask = torch.ones_like(image[:1]) if usable is None else usable[None].to(image)
     image, neighbours = image * mask, _sum_of_neighbours(mask).clamp(min=1)
     for share in SHARPENING:
         image = torch.addcmul(image, _sum_of_neighbours(image), mask / neighbours, value=-share)
-    return image.flatten(1).double()
+    return image
 
 
 def _noise_gain(like: Tensor) -> Tensor:
