@@ -89,6 +89,15 @@ def test_a_hole_is_filled_with_a_larger_std(index, hole):
     assert ((result.image - scene()).abs() < 1.645 * result.std)[inside].float().mean() > 0.75
 
 
+@pytest.mark.parametrize("snr", [(35, 30), (torch.inf, torch.inf)])
+def test_std_in_a_sharp_hole_matches_the_error_there(snr):
+    images, sensors = problem(snr=snr)
+    images[1][:, 8:24, 8:24] = torch.nan
+    result = fuse(images, sensors, method="adaptive", seed=0)
+    predicted, actual = (each[:, 9:23, 9:23].norm() for each in (result.std, result.image - scene()))
+    assert 0.7 < predicted / actual < 1.8
+
+
 def test_dead_and_constant_bands():
     images, sensors = problem()
     images[0][3], images[0][7], images[1][2] = torch.nan, 5.0, torch.nan

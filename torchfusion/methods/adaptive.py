@@ -94,7 +94,7 @@ class Adaptive(Method[AdaptiveModel]):
         found = Estimate(image, fitted.spectral.noise_variance, diagnostics=diagnostics)
         if not self.uncertainty:
             return found
-        errors = ErrorModel(posterior, mean, subspace.basis, fitted.grain)
+        errors = ErrorModel(posterior, mean, subspace.basis, fitted.grain, _gap(likelihood, fitted.guide_field))
         return replace(found, std=errors.std(make_generator(mean.device, run.seed)), draw=errors.draw)
 
 
@@ -142,6 +142,15 @@ def _adapted(likelihood: Likelihood, edges: EdgeStatistics, mean: Tensor, estima
     observations = likelihood.observations
     prior = edges.prior(estimate, mean, _seen_sharply(observations), observations.anchor.image.dtype)
     return GaussianPosterior(likelihood, prior, FourierSolver(likelihood, prior.stationary()), exact=False)
+
+
+def _gap(likelihood: Likelihood, field: Field) -> tuple[Tensor, GaussianPosterior] | None:
+    """The pixels that the sharpest image lacks, if any, and the stationary posterior that ignores that image."""
+    seen, sharpest = _seen_sharply(likelihood.observations), likelihood.observations.others[0]
+    if seen is None or seen.all():
+        return None
+    noise = [term.variance * (torch.inf if term.observation is sharpest else 1) for term in likelihood.terms]
+    return ~seen, _stationary(likelihood.with_noise(noise), field)
 
 
 def _less(mean: Tensor, likelihood: Likelihood) -> Observations:
