@@ -16,6 +16,7 @@ from torch import Tensor
 from ..model.fit import fit_spectral_model
 from ..model.noise import comparable_pixels, noise_floor, on_scene_grid
 from ..model.observations import Observation, Observations
+from ..model.subspace import bridge_bands
 from ..operators import Blur
 from ..operators.spectral import mix
 
@@ -57,7 +58,8 @@ def without_misfits(observations: Observations, misfits: list[Misfit]) -> Observ
     items = list(observations.items)
     for misfit in misfits:
         anchor, other = items[observations.anchor_index], items[misfit.index]
-        seen = anchor.image if other.response is None else mix(other.response, anchor.image)
+        spectra = bridge_bands(anchor.image, anchor.live)  # a given response may weigh a dead band
+        seen = spectra if other.response is None else mix(other.response, spectra)
         excess = (anchor.degrade(on_scene_grid(other, other.image)) - seen) * misfit.share.to(seen)[:, None, None]
         usable = comparable_pixels(anchor, other)
         excess = excess if usable is None else excess * usable

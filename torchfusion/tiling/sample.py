@@ -17,7 +17,8 @@ from .mosaic import Cut, Mosaic, fade
 
 # The sample's side. With less, "adaptive" has too few coarse pixels to learn its prior mean from.
 LEAST_SIDE, COARSE_SIDE = 384, 96  # in sharp pixels, and in coarse ones as far as memory allows
-WINDOW_SIDE, LEAST_WINDOW_SIDE = 24, 16  # coarse pixels; in smaller windows, most would lie in a fade
+# In coarse pixels. On a city, 16 windows of 24 lost 0.24 dB and 36 of 16 lost 0.02; smaller ones are mostly fade.
+WINDOW_SIDE = 16
 FEWEST_WINDOWS = 2  # along each side
 FADE, LEAST_FADE = 3, 4  # coarse pixels over which windows overlap, and at least so many sharp ones
 ENOUGH_DATA = 0.8  # a window with less coverage gives way to a fuller one
@@ -47,7 +48,7 @@ class Sample:
         limit = largest_window(scene, method)
         side = min(max(LEAST_SIDE, COARSE_SIDE * ratio, tile or limit), limit, max(2 * LEAST_SIDE, COARSE_SIDE * ratio))
         count = max(FEWEST_WINDOWS, side // (WINDOW_SIDE * ratio))
-        cell = round_up(max(side // count, LEAST_WINDOW_SIDE * ratio), scene.unit)
+        cell = round_up(max(side // count, WINDOW_SIDE * ratio), scene.unit)
         area = (count * cell) ** 2
         # A narrow scene is taken at its full width, and for longer.
         lengths = (max(count * cell, area // other) for other in (width, height))
