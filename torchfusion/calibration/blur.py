@@ -84,7 +84,7 @@ def _search(pair: _Pair, weights: Tensor) -> BlurFit:
 def _profiles_of(sample: Sample, stencil: Stencil) -> Profiles:
     """The stencil's nearest separable form, on the sample's taps."""
     rows, columns = (
-        (axis.taps[:, None] == start + torch.arange(len(line)).to(line)).to(line) @ line
+        (axis.taps[:, None] == start + torch.arange(len(line), device=line.device)).to(line) @ line
         for axis, start, line in zip(sample.axes, stencil.start, stencil.factors(), strict=True)
     )
     return rows / rows.sum(), columns / columns.sum()

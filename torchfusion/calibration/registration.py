@@ -50,7 +50,7 @@ def shared_misregistration(fit: BlurFit) -> Stencil | None:
 def _shape(stencil: Stencil) -> tuple[Tensor, Tensor]:
     """The centre and the spread along each axis."""
     shapes = [
-        centre_and_spread(start + torch.arange(len(line)).to(line), line / line.sum())
+        centre_and_spread(start + torch.arange(len(line), device=line.device).to(line), line / line.sum())
         for start, line in zip(stencil.start, stencil.factors(), strict=True)
     ]
     centres, spreads = stencil.taps.new_tensor(shapes).T
@@ -61,7 +61,7 @@ def _blur(shift: Tensor, variance: Tensor) -> Stencil | None:
     """A shift without blur, mixed with a halo that adds `variance`."""
     if not (shift.any() or variance.any()):
         return None
-    whole, taps = shift.round(), torch.arange(-_RADIUS, _RADIUS + 1).to(shift)
+    whole, taps = shift.round(), torch.arange(-_RADIUS, _RADIUS + 1, device=shift.device).to(shift)
     shifts = torch.stack([_all_pass(float(fraction)) for fraction in shift - whole])
     share = (variance / _HALO**2).clamp(0, _MOST_HALO)[:, None]
     rows, columns = torch.lerp(shifts, bell(taps, (shift - whole)[:, None], _HALO), share)
@@ -88,7 +88,9 @@ def _drifts(fit: BlurFit) -> bool:
         return False
     brightness = components(sample.sharp, sample.sharp_seen, 1)
     target, *slopes = fit.degrade(torch.cat([brightness, *torch.gradient(brightness, dim=(1, 2))]))
-    places = torch.meshgrid(*(torch.linspace(-1, 1, n).to(target) for n in target.shape), indexing="ij")
+    places = torch.meshgrid(
+        *(torch.linspace(-1, 1, n, device=target.device).to(target) for n in target.shape), indexing="ij"
+    )
     drifts = [slope * place for slope in slopes for place in places]
     design = torch.stack([*drifts, *slopes, *components(sample.coarse, weights > 0, 24)])
     design, target = centred(design.flatten(1), weights.flatten()), centred(target.flatten(), weights.flatten())

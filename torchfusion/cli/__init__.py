@@ -11,7 +11,7 @@ from typing import Any
 
 from ..version import __version__
 
-COMMANDS: list[str] = ["fuse", "simulate", "score", "compare"]
+COMMANDS = ["demo", "fuse", "simulate", "score", "compare"]
 INTERRUPTED = 130  # the shell's code for Ctrl-C
 
 

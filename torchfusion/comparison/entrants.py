@@ -16,7 +16,7 @@ from ..fusion import fuse
 from ..methods import METHODS, Method, resolve_method
 from ..result import FusionResult
 from ..tensors import as_image
-from .protocols import Observations
+from .protocols import Trial
 from .scenes import unique_name
 
 
@@ -35,7 +35,7 @@ def name_methods(methods: Any) -> dict[str, Any]:
     return named
 
 
-def run_method(method: Any, observations: Observations, blind: bool) -> tuple[Tensor, float]:
+def run_method(method: Any, observations: Trial, blind: bool) -> tuple[Tensor, float]:
     """The method's (bands, height, width) estimate, and the seconds it took. It only ever sees copies."""
     images = [image.clone() for image in observations.images]
     sensors = None if blind or callable(method) else copy.deepcopy(observations.sensors)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import pictures
-from .protocols import Observations
+from .protocols import Trial
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 SHOWN_PIXELS = {"a typical pixel": 0.5, "a hard pixel": 0.99}
 
 
-def scene_figure(name: str, observations: Observations, estimates: Mapping[str, Tensor]) -> Figure:
+def scene_figure(name: str, observations: Trial, estimates: Mapping[str, Tensor]) -> Figure:
     """A column per method. The first holds the reference, and below it the observation with the fewest pixels."""
     reference, wavelengths = observations.reference, observations.wavelengths
     aspect = np.clip(reference.shape[1] / reference.shape[2], 0.5, 2)

@@ -27,7 +27,7 @@ USUAL_BAND_COUNTS = {PANSHARPENING_BANDS: 1, 40: 3, 128: 4, math.inf: 7}
 
 
 @dataclass(frozen=True)
-class Observations:
+class Trial:
     """What a protocol made of one scene. `reference` is the scene as cropped; `snr` is in dB."""
 
     reference: Tensor
@@ -59,7 +59,7 @@ class Protocol:
                 f"snr has {len(self._levels)} entries for {len(self.sensors)} sensors; give one per sensor"
             )
 
-    def observe(self, scene: Any, wavelengths: Any = None, seed: int = 0) -> Observations:
+    def observe(self, scene: Any, wavelengths: Any = None, seed: int = 0) -> Trial:
         """Crop and degrade one (bands, height, width) scene."""
         reference = self._crop(as_image(scene, "the scene").detach())
         bands = len(reference)
@@ -76,7 +76,7 @@ class Protocol:
         with torch.no_grad():
             images = simulate(bridge_bands(reference, live), sensors, snr, seed)
         images = [x.masked_fill(~live[:, None, None], torch.nan) if len(x) == bands else x for x in images]
-        return Observations(reference, wavelengths, images, sensors, snr, seed)
+        return Trial(reference, wavelengths, images, sensors, snr, seed)
 
     @property
     def _levels(self) -> list[Any]:

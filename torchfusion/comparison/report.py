@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..pictures import composite
 from .figure import scene_figure
-from .protocols import Observations
+from .protocols import Trial
 from .results import Comparison, Outcome
 
 
@@ -32,7 +32,7 @@ class Report:
         for key, value in outcome.scores.items():
             self.writers[outcome.method].add_scalar(f"scenes/{key}", value, number)
 
-    def add_pictures(self, number: int, name: str, seen: Observations, estimates: Mapping[str, Tensor]) -> None:
+    def add_pictures(self, number: int, name: str, seen: Trial, estimates: Mapping[str, Tensor]) -> None:
         if not estimates:
             return
         self.figures_left -= 1

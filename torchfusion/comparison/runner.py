@@ -13,7 +13,7 @@ from torch import Tensor
 from ..metrics import score
 from ..tensors import whole_number
 from .entrants import name_methods, run_method
-from .protocols import Observations, Protocol, as_protocol
+from .protocols import Protocol, Trial, as_protocol
 from .report import Report
 from .results import Comparison, Outcome
 from .scenes import Scene, find_scenes
@@ -85,9 +85,7 @@ def _at_least_one(scenes: Iterator[Scene]) -> Iterator[Scene]:
     return itertools.chain([first], scenes)
 
 
-def _attempt(
-    scene: str, name: str, method: Any, seen: Observations, ratio: int, blind: bool
-) -> tuple[Outcome, Tensor | None]:
+def _attempt(scene: str, name: str, method: Any, seen: Trial, ratio: int, blind: bool) -> tuple[Outcome, Tensor | None]:
     try:
         estimate, seconds = run_method(method, seen, blind)
         return Outcome(scene, name, {**score(estimate, seen.reference, ratio), "seconds": seconds}), estimate

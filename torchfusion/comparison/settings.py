@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..version import __version__
-from .protocols import Observations, Protocol
+from .protocols import Protocol, Trial
 
 SETTINGS_FILE = "settings.json"
 FORMAT_VERSION = 1
@@ -36,7 +36,7 @@ def describe_run(protocol: Protocol, methods: Mapping[str, Any], seed: int, blin
     }
 
 
-def add_scene(settings: dict[str, Any], name: str, path: Path | None, observations: Observations) -> None:
+def add_scene(settings: dict[str, Any], name: str, path: Path | None, observations: Trial) -> None:
     """Scenes that were degraded alike point to one entry of "degradations"."""
     degradation = {
         "sensors": [_describe_sensor(sensor) for sensor in observations.sensors],

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..model.linalg import identity_like
 from ..operators.base import Size
 from ..operators.separable import stencil_matrix
 from ..operators.spatial import Spatial
@@ -54,7 +55,7 @@ def _correction(spatial: Spatial, axis: int, length: int) -> tuple[Tensor, Tenso
     circular = stencil_matrix(stencil.indices(axis, len(true), length), stencil.factors()[axis], length)
     gap = circular - F.pad(true, (0, length - true.shape[1]))
     border = gap.abs().amax(1) > 1e-9
-    gram, identity = true @ true.T, torch.eye(len(true)).to(true)
+    gram, identity = true @ true.T, identity_like(true)
     return true.T @ torch.linalg.solve(gram + RIDGE * gram.max() * identity, identity[:, border]), gap[border]
 
 

@@ -170,4 +170,13 @@ class Gibbs:
 
     def _extra_energy(self) -> Energy | None:
         extra_prior, dtype = self.kernel.extra_prior, self.likelihood.anchor.observation.image.dtype
-        return None if extra_prior is None else lambda position: extra_prior(self.scene(position).to(dtype)).sum()
+        if extra_prior is None:
+            return None
+
+        def energy(position: Tensor) -> Tensor:
+            value = extra_prior(self.scene(position).to(dtype))
+            if not isinstance(value, Tensor) or (position.requires_grad and not value.requires_grad):
+                raise ValueError("extra_prior must return a tensor through which autograd reaches the scene")
+            return value.sum()
+
+        return energy

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..model.linalg import eigh
+from ..model.linalg import eigh, identity_like
 from ..model.observations import Observations
 from ..model.spectra import Spectra
 from ..operators.blur import Blur
@@ -35,7 +35,7 @@ def regress(target: Tensor, guide: Tensor, usable: Tensor | None, samples: Tenso
     freedom = samples - 1 - FREEDOM_COST * inverses @ values[:, None]
     best = torch.where(freedom > 0, left / freedom.square(), torch.inf).argmin(0) if (freedom > 0).any() else -1
     gain = loadings * inverses[best] @ vectors.T * scale
-    leftover = torch.cat([torch.eye(size).to(gain), -gain], 1)
+    leftover = torch.cat([identity_like(gain, size), -gain], 1)
     return gain, leftover @ covariance @ leftover.T
 
 

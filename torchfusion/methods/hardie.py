@@ -11,6 +11,7 @@ from ..inference.fourier import FourierSolver
 from ..inference.gaussian import GaussianPosterior
 from ..model.fit import SpectralModel, fit_spectral_model
 from ..model.likelihood import Likelihood
+from ..model.linalg import identity_like
 from ..model.observations import Observations
 from ..model.priors import Field, StationaryPrior
 from ..model.waves import Waves
@@ -44,7 +45,7 @@ class Hardie(Method[HardieModel]):
         taps = coarse.new_tensor(LOCAL_MEAN)
         coarse_detail, guide_detail = (image - smooth(image, taps, observations.periodic) for image in pair)
         gain, covariance = regress(coarse_detail, guide_detail, anchor.complete, anchor.counts.max())
-        return HardieModel(spectral, gain, covariance + LEAST_VARIANCE * torch.eye(len(gain)).to(gain))
+        return HardieModel(spectral, gain, covariance + LEAST_VARIANCE * identity_like(gain))
 
     def solve(self, observations: Observations, fitted: HardieModel, run: Run) -> Estimate:
         anchor, subspace = observations.anchor, fitted.spectral.subspace

@@ -16,6 +16,7 @@ from ..inference.gibbs import Gibbs, Kernel
 from ..inference.summary import R_HAT_LIMIT, summarise
 from ..model.fit import SpectralModel, fit_spectral_model
 from ..model.observations import Observations
+from ..model.subspace import Subspace
 from ..tensors import whole_number
 from .base import Estimate, Method, Run, Step, Stopped
 
@@ -72,7 +73,11 @@ class HMC(Method[PixelwiseModel]):
         return replace(cls(draws=500, burn_in=500, preconditioned=False, leapfrog_steps=(50, 55)), **changes)
 
     def estimate(self, observations: Observations, run: Run) -> Estimate:
-        return self._sample(observations, fit_spectral_model(observations, self.subspace), None, run)
+        if run.resume is None:
+            return self._sample(observations, fit_spectral_model(observations, self.subspace), None, run)
+        # Not fitted again: on another machine an eigenvector may change sign, which would garble the stored draws.
+        model = SpectralModel(Subspace(**run.resume["subspace"]), tuple(run.resume["first_noise_variance"]))
+        return self._sample(observations, model, None, run)
 
     def fit(self, observations: Observations, run: Run) -> PixelwiseModel:
         spectral = fit_spectral_model(observations, self.subspace)
@@ -110,7 +115,12 @@ class HMC(Method[PixelwiseModel]):
             lambda: _running_mean(gibbs, chains),
             chains.moments.std,
             chains.states[0].noise_variance,
-            lambda: {"settings": self._identity(), **chains.state_dict()},
+            lambda: {
+                "settings": self._identity(),
+                "subspace": vars(gibbs.subspace),
+                "first_noise_variance": [term.variance for term in gibbs.likelihood.terms],
+                **chains.state_dict(),
+            },
         )
 
     def _identity(self) -> str:

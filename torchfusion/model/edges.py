@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from ..operators.spectral import mix
 from ..randomness import normal
+from .linalg import identity_like
 from .pixel_matrices import apply, cholesky, invert
 from .priors import Field
 
@@ -42,7 +43,7 @@ class EdgeStatistics:
         """From a posterior's mean and one draw about it, over the `seen` pixels."""
         hidden = _edge_covariance(deviation, seen)
         total = _edge_covariance(estimate, seen) + hidden
-        identity = torch.eye(len(total)).to(total)
+        identity = identity_like(total)
         total = total + 1e-9 * total.diagonal().diag() + 1e-9 * identity
         whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(total), identity, upper=False)
         return EdgeStatistics(whitener, whitener @ hidden @ whitener.T, min(leading, len(total)))
@@ -69,7 +70,7 @@ class EdgeStatistics:
         matrices, numbers = invert(covariance).mul_(STRENGTH), STRENGTH / activity
         weights = [EdgeWeights(_between(matrices, axis), _between(numbers, axis), axis) for axis in AXES]
         typical = torch.block_diag(
-            matrices.mean((2, 3)), numbers.mean() * torch.eye(len(whitened) - leading).to(numbers)
+            matrices.mean((2, 3)), numbers.mean() * identity_like(numbers, len(whitened) - leading)
         )
         return EdgePrior(mean, self.whitener, tuple(weights), typical.double())
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .fit import SpectralModel
-from .linalg import eigh
+from .linalg import eigh, identity_like
 from .observations import Observation, Observations
 from .priors import Field
 from .waves import Waves, laplacian
@@ -52,9 +52,9 @@ def _matched(covariance: Tensor, mixing: Tensor, seen: Tensor, spectrum: Tensor)
     The regression is ridged by what the anchor's noise hides. On crops of five public scenes this gained up to
     0.3 dB at ratio 4, and up to 2 dB with only a few dozen coarse pixels.
     """
-    identity = torch.eye(len(covariance)).to(covariance)
+    identity = identity_like(covariance)
     cross = mixing @ (covariance + identity / spectrum.mean() * HIDDEN_VARIANCE)
-    gain = torch.linalg.solve(cross @ mixing.T + SHARP_RIDGE * torch.eye(len(seen)).to(seen), cross).T
+    gain = torch.linalg.solve(cross @ mixing.T + SHARP_RIDGE * identity_like(seen), cross).T
     unseen = identity - gain @ mixing
     return unseen @ covariance @ unseen.T + gain @ seen @ gain.T + identity * LEAST_VARIANCE / spectrum.mean()
 
@@ -113,7 +113,7 @@ def _seen_spectrum(field: Field, observation: Observation, waves: Waves) -> Tens
 
 def _fit_covariance(amplitudes: Tensor, spectrum: Tensor) -> Tensor:
     """Sigma, where each column of `amplitudes` is N(0, spectrum Sigma + I), by Fisher scoring in Sigma's eigenbasis."""
-    identity = torch.eye(len(amplitudes)).to(amplitudes)
+    identity = identity_like(amplitudes)
     if len(spectrum) == 0:
         return identity
     least = LEAST_VARIANCE / spectrum.mean()

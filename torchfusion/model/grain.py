@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from ..operators.spectral import mix
 from ..randomness import normal
 from .likelihood import Likelihood
+from .linalg import identity_like
 from .noise import comparable_pixels
 from .observations import Observation, Observations
 from .subspace import Subspace, bridge_bands
@@ -71,7 +72,7 @@ def _at_most(value: Tensor, limit: Tensor | float) -> Tensor:
 def _unseen(likelihood: Likelihood) -> Tensor:
     """(K, K): the projection on the spectra to which the other images are blind."""
     mixing = torch.cat([term.whitened_mixing for term in likelihood.others])
-    return torch.eye(mixing.shape[1]).to(mixing) - torch.linalg.pinv(mixing, rtol=1e-9) @ mixing
+    return identity_like(mixing, mixing.shape[1]) - torch.linalg.pinv(mixing, rtol=1e-9) @ mixing
 
 
 def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:
     anchor, other = observations.anchor, observations.others[0]
     if other.spatial is not None or other.response is None or not other.live.any():
         return variance.new_zeros(())
-    response = other.response[other.live] @ observations.lift(torch.eye(len(variance)).to(variance))
+    response = other.response[other.live] @ observations.lift(identity_like(variance))
     difference = anchor.degrade(other.image[other.live]) - mix(response, anchor.image)
     usable = comparable_pixels(anchor, other)
     squares = (difference.flatten(1) if usable is None else difference[:, usable]).double().square().mean(1)

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from ..randomness import normal
 from .likelihood import Likelihood
+from .linalg import identity_like
 from .noise import noise_floor
 from .observations import Observation
 
@@ -63,7 +64,7 @@ def draw_inverse_wishart(freedom: float, scale: Tensor, generator: Generator) ->
 def draw_covariance(position: Tensor, scale: Tensor, generator: Generator) -> Tensor:
     """Sigma given the coefficients' departures from their prior mean."""
     pixels = position.flatten(1).double()
-    scatter = pixels @ pixels.T + scale * torch.eye(len(pixels), dtype=pixels.dtype, device=pixels.device)
+    scatter = pixels @ pixels.T + scale * identity_like(pixels)
     return draw_inverse_wishart(pixels.shape[1] + len(pixels) + EXTRA_FREEDOM, scatter, generator)
 
 

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def identity_like(tensor: Tensor, size: int | None = None) -> Tensor:
+    """The identity with `tensor`'s dtype and device and, by default, as many rows."""
+    return torch.eye(len(tensor) if size is None else size, dtype=tensor.dtype, device=tensor.device)
+
+
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues from the largest down, and their vectors. The gradient is finite even where two are equal."""
     values, vectors = torch.linalg.eigh(matrix.detach())
@@ -21,7 +26,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def diagonalise_together(positive: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     """`values` and W, with W^T positive W = I and W^T other W = diag(values). `other` is positive semi-definite."""
-    identity = torch.eye(len(positive), dtype=positive.dtype, device=positive.device)
+    identity = identity_like(positive)
     whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(positive), identity, upper=False)
     values, vectors = torch.linalg.eigh(whitener @ other @ whitener.T)
     return values.clamp(min=0), whitener.T @ vectors

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior, covariance_scale
 from .likelihood import Likelihood
-from .linalg import eigh
+from .linalg import eigh, identity_like
 from .modes import CoarseModes
 
 FISHER_GROUPS = 6  # the metric only needs to be roughly right, so modes of like eigenvalue are pooled
@@ -35,7 +35,7 @@ class Marginal:
         self.sharp_variance = torch.cat([like[:0], *(term.variance for term in terms)])
 
         # From here on, coefficients are in the basis in which B is the identity.
-        self.identity = torch.eye(self.size, dtype=like.dtype, device=like.device)
+        self.identity = identity_like(like, self.size)
         self.unwhitener = torch.linalg.cholesky(anchor.gram + 1e-9 * self.identity).T
         self.whitener = torch.linalg.solve_triangular(self.unwhitener, self.identity, upper=True)
         self.mixing = (

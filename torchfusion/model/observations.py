@@ -17,6 +17,7 @@ from ..operators.spatial import Spatial
 from ..operators.spectral import mix
 from .geometry import check_bands_first, scene_shape
 from .holes import fill_holes
+from .linalg import identity_like
 
 UNIT_GAIN = 1e-6  # a kernel whose sum is this near 1 is normalised up to float32 rounding
 
@@ -158,7 +159,7 @@ def _observe(
         response, offset = chain.spectral(shape[0], image.device)
         spatial = Spatial.of(chain.spatial, shape[1:], image.device) if chain.spatial else None
         if spatial is not None and (spatial.gain.requires_grad or (spatial.gain - 1).abs() > UNIT_GAIN):
-            response = spatial.gain * (torch.eye(shape[0]).to(spatial.gain) if response is None else response)
+            response = spatial.gain * (identity_like(spatial.gain, shape[0]) if response is None else response)
         made = (shape[0] if response is None else len(response), *image.shape[1:])
     else:
         made = tuple(foreign.offset.shape)

@@ -33,8 +33,9 @@ class Chain:
 
     @property
     def foreign(self) -> bool:
-        # By exact type: a subclass may have a `forward` of its own.
-        return any(type(layer) not in (Blur, Decimate, Subsample, SpectralResponse, BandGain) for layer in self.layers)
+        # By what they compute: a subclass may have a `forward` of its own, and a parametrised layer has not.
+        known = [kind.forward for kind in (Blur, Decimate, Subsample, SpectralResponse, BandGain)]
+        return any(type(layer).forward not in known for layer in self.layers)
 
     @property
     def ratio(self) -> int:

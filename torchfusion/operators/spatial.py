@@ -68,7 +68,7 @@ class Stencil:
     def transfer(self, row_frequencies: Tensor, column_frequencies: Tensor) -> Tensor:
         """The complex gain before decimation, on a grid of frequencies in cycles per fine pixel."""
         rows, columns = (
-            torch.exp(2j * math.pi * torch.outer(frequencies, torch.arange(start, start + taps).to(frequencies)))
+            torch.exp(2j * math.pi * torch.outer(frequencies, start + torch.arange(taps, device=frequencies.device)))
             for frequencies, start, taps in zip(
                 (row_frequencies, column_frequencies), self.start, self.taps.shape, strict=True
             )

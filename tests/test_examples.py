@@ -1,0 +1,48 @@
+"""The demo and the two examples, run as a user would."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from torchfusion import HMC, metrics, read_image
+from torchfusion.cli import main
+from torchfusion.datasets import indian_pines
+from torchfusion.methods import METHODS
+
+EXAMPLES = Path(__file__).parents[1] / "train_free_runs"
+
+
+def decibels(text):
+    return [float(number) for number in re.findall(r"RSNR ([\d.]+) dB", text)]
+
+
+@pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
+def test_the_demo_writes_what_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(METHODS, "hmc", HMC(4, 1, subspace=8))
+    assert main(["demo"]) == 0
+    (folder,) = (tmp_path / "train_free_runs" / "logs").iterdir()
+    assert {"fused.tif", "std.tif", "demo.png"} < {path.name for path in folder.iterdir()}
+    assert list(folder.glob("events.out.tfevents.*"))
+    printed, fused = capsys.readouterr().out, read_image(folder / "fused.tif")
+    assert printed.splitlines()[-1] == f"tensorboard --logdir {folder.relative_to(tmp_path)}"
+    bicubic, ours = (float(re.search(rf"^{name} +([\d.]+)", printed, re.M)[1]) for name in ("bicubic", "hmc"))
+    assert ours == pytest.approx(float(metrics.rsnr(fused.data, indian_pines()[0])), abs=0.01)
+    assert ours > bicubic + 3
+    assert len(fused.wavelengths) == 200
+
+
+def test_the_evaluation_loop_ranks_the_methods(capsys):
+    runpy.run_path(str(EXAMPLES / "evaluation_loop.py"))
+    bicubic, closed_form, adaptive = decibels(capsys.readouterr().out)
+    assert bicubic + 3 < closed_form < adaptive
+
+
+def test_the_network_with_a_solver_layer_trains(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["solver_layer.py", "--steps", "10"])
+    runpy.run_path(str(EXAMPLES / "solver_layer.py"), run_name="__main__")
+    before, after = decibels(capsys.readouterr().out)
+    assert after > before + 0.1

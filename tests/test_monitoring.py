@@ -1,0 +1,172 @@
+"""TensorBoard events, the progress bar, Ctrl-C and checkpoints."""
+
+import io
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from dense_problems import response, smooth_scene
+from PIL import Image
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+from torchfusion import HMC, Decimate, FusionInterrupted, TotalVariation, fuse, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
+TRUTH = 10_000 * smooth_scene(16, 16, bands=31).float()
+SENSORS = [Decimate(2), response(3, 31)]
+IMAGES = simulate(TRUTH, SENSORS, 30, seed=0)
+
+
+def events(folder):
+    return EventAccumulator(str(folder), size_guidance={"scalars": 0, "images": 0}).Reload()
+
+
+class Interrupting:
+    """A writer that presses Ctrl-C at one sweep."""
+
+    def __init__(self, sweep):
+        self.sweep = sweep
+
+    def add_scalar(self, tag, value, step):
+        if step == self.sweep:
+            raise KeyboardInterrupt
+
+    def __getattr__(self, name):
+        return lambda *arguments, **options: None
+
+
+@pytest.mark.parametrize("method", [HMC(2, 1), HMC.paper(draws=2, burn_in=1)], ids=["hmc", "paper"])
+def test_events_read_back_with_the_runs_values(tmp_path, method):
+    result = fuse(IMAGES, SENSORS, method=method, seed=0, reference=TRUTH, log_dir=tmp_path)
+    logged = events(tmp_path)
+    for name in ("acceptance_rate", "step_size", "potential"):
+        points = logged.Scalars(f"sampler/{name}")
+        assert [point.step for point in points] == [1, 2, 3]
+        np.testing.assert_allclose([point.value for point in points], result.diagnostics["traces"][name][0], rtol=1e-6)
+    error, cosine = result.image - TRUTH, torch.cosine_similarity(result.image.double(), TRUTH.double(), dim=0)
+    assert logged.Scalars("quality/rsnr")[-1].value == pytest.approx(
+        20 * math.log10(TRUTH.norm() / error.norm()), abs=1e-3
+    )
+    assert logged.Scalars("quality/sam")[-1].value == pytest.approx(float(cosine.acos().rad2deg().mean()), abs=1e-3)
+    assert logged.Scalars("noise_variance/image_1/band_2")[-1].value == pytest.approx(
+        float(result.noise_variance[1][2])
+    )
+    assert b"draws=2" in logged.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
+    for tag in ("preview/mean", "preview/std"):
+        picture = np.asarray(Image.open(io.BytesIO(logged.Images(tag)[-1].encoded_image_string)))
+        assert picture.shape == (16, 16, 3)
+        assert 20 < picture.mean() < 235
+
+
+def test_a_callers_writer_is_flushed_and_left_open(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        fuse(IMAGES, SENSORS, method="closed_form", reference=TRUTH, writer=writer)
+        assert len(events(tmp_path).Scalars("quality/rsnr")) == 1
+        assert writer.file_writer is not None
+        with pytest.raises(ValueError, match="not both"):
+            fuse(IMAGES, SENSORS, writer=writer, log_dir=tmp_path)
+
+
+def test_the_progress_bar_shows_on_a_terminal_only(monkeypatch):
+    for terminal, progress, shown in (
+        (True, None, True),
+        (False, None, False),
+        (True, False, False),
+        (False, True, True),
+    ):
+        stream = io.StringIO()
+        stream.isatty = lambda terminal=terminal: terminal
+        monkeypatch.setattr("sys.stderr", stream)
+        fuse(IMAGES, SENSORS, method=HMC(2, 1), progress=progress)
+        assert ("/3" in stream.getvalue()) == shown
+
+
+def test_ctrl_c_keeps_the_draws_so_far():
+    with pytest.raises(FusionInterrupted) as stopped:
+        fuse(IMAGES, SENSORS, method=HMC(100, 2), seed=0, writer=Interrupting(7))
+    expected = fuse(IMAGES, SENSORS, method=HMC(5, 2), seed=0)
+    assert torch.equal(stopped.value.result.image, expected.image)
+    assert torch.equal(stopped.value.result.std, expected.std)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [HMC(6, 4, chains=2), HMC(6, 4, extra_prior=TotalVariation(1e-3, 10)), HMC.paper(draws=6, burn_in=4)],
+    ids=["hmc", "extra prior", "paper"],
+)
+@pytest.mark.parametrize("sweep", [2, 7])
+def test_a_resumed_run_gives_the_same_result(tmp_path, method, sweep):
+    path, expected = tmp_path / "run.pt", fuse(IMAGES, SENSORS, method=method, seed=4)
+    with pytest.raises(FusionInterrupted):
+        fuse(IMAGES, SENSORS, method=method, seed=4, checkpoint=path, writer=Interrupting(sweep))
+    stored = torch.load(path, weights_only=True)
+    assert (stored["version"], stored["scenes"][0]["iteration"]) == (1, sweep)
+    for _ in range(2):  # the second time, nothing is left to do
+        resumed = fuse(IMAGES, SENSORS, method=method, checkpoint=path, writer=Interrupting(sweep - 1))
+        torch.testing.assert_close(
+            (resumed.image, resumed.std, resumed.diagnostics["traces"]),
+            (expected.image, expected.std, expected.diagnostics["traces"]),
+            rtol=0,
+            atol=0,
+        )
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_finished_batch_can_be_given_more_draws(tmp_path):
+    batch = [torch.stack([image, image.flip(-1)]) for image in IMAGES]
+    fuse(batch, SENSORS, method=HMC(3, 1), seed=0, checkpoint=tmp_path / "run.pt")
+    longer = fuse(batch, SENSORS, method=HMC(6, 1), seed=0, checkpoint=tmp_path / "run.pt")
+    assert torch.equal(longer.image, fuse(batch, SENSORS, method=HMC(6, 1), seed=0).image)
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    stored = torch.load(Path(__file__).with_name("stored") / "checkpoint_inputs.pt", weights_only=True)
+    path = tmp_path / "run.pt"
+    path.write_bytes((Path(__file__).with_name("stored") / "checkpoint_v1.pt").read_bytes())
+    sensors = [Decimate(2), response(1, 4)]
+    sensors[1].matrix = stored["matrix"]
+    result = fuse(stored["images"], sensors, method=HMC(4, 2), checkpoint=path, writer=Interrupting(1))
+    assert result.diagnostics["draws"] == 4
+    torch.testing.assert_close(result.diagnostics["traces"]["potential"][:, :4], stored["potential"])
+
+
+def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(tmp_path):
+    path = tmp_path / "run.pt"
+    call = {"images": IMAGES, "sensors": SENSORS, "method": HMC(3, 1), "seed": 0, "checkpoint": path}
+    fuse(**call)
+    contents = path.read_bytes()
+    for change, message in (
+        ({"seed": 1}, "another seed"),
+        ({"images": [IMAGES[0] + 1, IMAGES[1]]}, "other images"),
+        ({"sensors": [SENSORS[0], response(3, 31, seed=9)]}, "sensors"),
+        ({"method": HMC(3, 2)}, "burn_in=1"),
+        ({"method": HMC(2, 1)}, "at least as many draws"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fuse(**call | change)
+    assert path.read_bytes() == contents
+    for damaged in (contents[:200], b"notes"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a torchfusion checkpoint"):
+            fuse(**call)
+    torch.save({"format": "torchfusion checkpoint", "version": 99}, path)
+    with pytest.raises(ValueError, match="upgrade"):
+        fuse(**call)
+
+
+def test_a_failed_save_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
+    path = tmp_path / "run.pt"
+    fuse(IMAGES, SENSORS, method=HMC(3, 1), seed=0, checkpoint=path)
+    contents = path.read_bytes()
+
+    def fail_halfway(value, file):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(torch, "save", fail_halfway)
+    with pytest.raises(OSError, match="No space"):
+        fuse(IMAGES, SENSORS, method=HMC(6, 1), seed=0, checkpoint=path)
+    assert path.read_bytes() == contents
