@@ -102,9 +102,14 @@ class Fusion(nn.Module):
 
     def fuse(self, *images: Any, **options: Any) -> FusionResult:
         """The whole result, with its uncertainty. `options` are further arguments of `torchfusion.fuse`."""
-        own = {"seed": self.seed, "noise_variance": self.noise_variance, "refine": self.refine, "progress": False}
+        own: dict[str, Any] = {"seed": self.seed, "noise_variance": self.noise_variance, "refine": self.refine}
         sensors = None if self.sensors is None else list(self.sensors)
-        return fuse(images[0] if len(images) == 1 else images, sensors, method=self.method, **(own | options))
+        return fuse(
+            images[0] if len(images) == 1 else images,
+            sensors,
+            method=self.method,
+            **{**own, "progress": False, **options},
+        )
 
     def extra_repr(self) -> str:
         return f"method={self.method}"

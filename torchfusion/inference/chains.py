@@ -20,7 +20,7 @@ _START, _SWEEP, _PROBE = range(3)  # random streams
 
 @dataclass(frozen=True)
 class Chains:
-    """All that a run has found after `iteration` sweeps. It is replaced whole, so Ctrl-C cannot leave it half updated."""
+    """All that a run has found after `iteration` sweeps. It is replaced whole, so Ctrl-C cannot leave it torn."""
 
     iteration: int
     states: list[State]
@@ -42,7 +42,7 @@ class Chains:
     @staticmethod
     def from_state_dict(stored: dict[str, Any]) -> Chains:
         states = [
-            State(**{name: StepSize(**value) if isinstance(value, dict) else value for name, value in state.items()})
+            State(**state | {name: StepSize(**state[name]) for name in ("step_size", "collapsed_step_size")})
             for state in stored["states"]
         ]
         return Chains(stored["iteration"], states, Moments(**stored["moments"]), stored["traces"])
@@ -55,7 +55,7 @@ def start_chains(gibbs: Gibbs, count: int, seed: int) -> Chains:
 
 
 def advance(gibbs: Gibbs, chains: Chains, sweeps: int, seed: int) -> Iterator[Chains]:
-    """Yields the chains after each sweep, up to `sweeps`. Each sweep has its own random stream, so a run resumes exactly."""
+    """The chains after each sweep, up to `sweeps`. Each sweep has its own random stream, so a run resumes exactly."""
     device, basis = gibbs.prior_mean.device, gibbs.subspace.basis
     generator = make_generator(device, seed, _PROBE)
     bands, pixels = (
@@ -77,7 +77,7 @@ def advance(gibbs: Gibbs, chains: Chains, sweeps: int, seed: int) -> Iterator[Ch
                     move.position, move.position if move.expected is None else move.expected, basis
                 )
             probed = ((state.position.flatten(1)[:, pixels] + probe_origin) * probe_basis).sum(0)
-            values = {
+            values: dict[str, Any] = {
                 "accepted": move.accepted,
                 "divergent": move.divergent,
                 "acceptance_rate": state.step_size.acceptance_rate,

@@ -1,6 +1,6 @@
 """Moving the hyperparameters with the coefficients integrated out.
 
-The plain Gibbs sweep hardly moves Sigma, because N pixels pin it to the current coefficients. This move is free of them.
+The plain Gibbs sweep hardly moves Sigma, because N pixels pin it to the current coefficients.
 """
 
 from __future__ import annotations

@@ -35,7 +35,7 @@ class StepSize:
         )
 
     def targeted(self, move: Move, iteration: int, burn_in: int, largest: float) -> StepSize:
-        """Stochastic approximation of the step with the TARGET acceptance. It settles within a short burn-in, and stops."""
+        """Stochastic approximation of the step with the TARGET acceptance: it settles within a short burn-in."""
         gain = 2 / math.sqrt(iteration + 3) if iteration <= burn_in else 0
         return replace(
             self._counting(move), value=min(self.value * math.exp(gain * (move.probability - TARGET)), largest)

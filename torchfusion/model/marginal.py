@@ -17,7 +17,7 @@ class Marginal:
     """In the modes of D D^T the pixels decouple: mode j has precision A + d_j B, and the others A.
 
     The parameters are one vector: the Cholesky factor of Sigma with its diagonal as logarithms, then the logarithms
-    of the free noise variances of the full-resolution images. Holes count as filled; further blurred images are left out.
+    of the free noise variances of the full-resolution images. Holes count as filled; other blurred images are left out.
     """
 
     def __init__(self, likelihood: Likelihood, noise_priors: list[NoisePrior], modes: CoarseModes) -> None:
@@ -102,8 +102,8 @@ class Marginal:
         of_prior = (inverse @ changes @ inverse).flatten(1)
         information = 2 * self.covariance_scale * of_prior @ of_prior.T
         information.diagonal()[entries:] += NOISE_PRIOR_PIXELS / 2
-        groups = [(len(group), group.mean()) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
-        for count, eigenvalue in [*groups, (self.pixels - len(self.eigenvalues), 0)]:
+        groups = [(len(group), float(group.mean())) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
+        for count, eigenvalue in [*groups, (self.pixels - len(self.eigenvalues), 0.0)]:
             seen = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener
             whitener = torch.linalg.inv(torch.linalg.cholesky(seen @ factor @ (seen @ factor).T + noise))
             half = whitener @ seen @ changes @ (whitener @ seen @ factor).T

@@ -11,8 +11,8 @@ from ..operators.spectral import mix
 from .observations import Observation, Observations
 from .spectra import Spectra
 
-# Above this ratio of signal to noise variance, float32 no longer resolves the weak directions of the posterior.
-FLOAT32_DYNAMIC_RANGE = 1e6
+# Past this ratio of signal to noise variance, the solves need float64: float32 lost 0.04 dB at 3e6, and 6 dB at 6e7.
+FLOAT32_DYNAMIC_RANGE = 5e6
 
 
 @dataclass(frozen=True)
