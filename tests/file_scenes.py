@@ -32,11 +32,11 @@ def make_truth(height, width, seed=0):
     return torch.einsum("bk,khw->bhw", spectra, torch.softmax(12 * fields, 0))
 
 
-def write_pair(folder, size=(64, 80), ratio=4, padding="reflect", spatial=None, spoil=None):
+def write_pair(folder, size=(64, 80), ratio=4, padding="reflect", spatial=None, spoil=None, response=RESPONSE):
     """`spoil(coarse, sharp)` may change the images before they are written."""
     truth = make_truth(*size)
     spatial = spatial or nn.Sequential(Blur.gaussian(0.4 * ratio, padding=padding), Subsample(ratio))
-    sensors = [spatial, SpectralResponse(RESPONSE)]
+    sensors = [spatial, SpectralResponse(response)]
     images = list(simulate(truth, sensors, [40, 40], seed=0))
     if spoil:
         spoil(*images)

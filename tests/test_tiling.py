@@ -119,7 +119,8 @@ def test_three_resolutions(tmp_path):
 
 @pytest.mark.parametrize("blind", [False, True])
 def test_a_sample_stands_for_the_scene_and_no_input_is_read_whole(tmp_path, small_samples, monkeypatch, blind):
-    pair = write_pair(tmp_path, (160, 182), ratio=2)
+    # With one sharp band, the subspace needs no component of pure noise, whose fit is chance in so small a sample.
+    pair = write_pair(tmp_path, (160, 182), ratio=2, response=RESPONSE[:1])
     sensors, read, largest = None if blind else pair.sensors, Source.read, []
 
     def watched(source, *window):
@@ -131,7 +132,7 @@ def test_a_sample_stands_for_the_scene_and_no_input_is_read_whole(tmp_path, smal
         patch.setattr(Source, "read", watched)
         fuse_files(pair.paths, tmp_path / "out.tif", sensors, method="closed_form", tile=64, workers=1)
     whole = fuse(pair.images, sensors, method="closed_form").image
-    # The sample is a tenth of a real one, and chance alone moves the result by 0.1 dB.
+    # The sample is a sixteenth of a real one.
     assert loss(read_image(tmp_path / "out.tif").data, whole, pair.truth) < 0.25
     assert max(largest) < 0.4
 
@@ -240,3 +241,18 @@ def test_a_stored_model_builds_only_the_packages_dataclasses():
     for module, name in (("subprocess", "Popen"), ("torchfusion.io", "write_image"), ("file_scenes", "Fatal")):
         with pytest.raises(ValueError, match=name):
             unpack({"module": module, "class": name, "fields": {}}, METHODS["hmc"])
+
+
+@given(st.integers(17, 200), st.integers(17, 200), st.integers(1, 3), st.integers(0, 3), st.integers(0, 100))
+def test_a_sample_has_the_geometry_of_a_scene(tmp_path_factory, height, width, ratio, offset, hole):
+    def spoil(coarse, sharp):
+        sharp[:, : min(hole, height // 2), :hole] = torch.nan
+
+    spatial = Decimate(ratio) if offset >= ratio else nn.Sequential(Blur.box(ratio + 1), Subsample(ratio, offset))
+    pair = write_pair(tmp_path_factory.mktemp("sample"), (height, width), spatial=spatial, spoil=spoil)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchfusion.tiling.sample.largest_window", lambda scene, method: 48)
+        coarse, sharp = read_sample(pair)
+    disagreement = spatial(sharp) - pair.sensors[1](coarse)
+    assert disagreement.isfinite().float().mean() > 0.3
+    assert disagreement.square().nanmean().sqrt() < 0.015  # the noise is about 0.008

@@ -80,9 +80,14 @@ def fuse_files(
         images = scene.read()
         scene = scene.calibrated(images, refine)
         _reconcile(images, scene, noise_variance)
-        options = {"noise_variance": noise_variance, "writer": writer, "progress": progress, "checkpoint": checkpoint}
+        options: dict[str, Any] = {
+            "noise_variance": noise_variance,
+            "writer": writer,
+            "progress": progress,
+            "checkpoint": checkpoint,
+        }
         try:
-            result = fuse(images, scene.sensors, method=settings, seed=seed, **options)  # type: ignore[arg-type]
+            result = fuse(images, scene.sensors, method=settings, seed=seed, **options)
         except FusionInterrupted as interruption:
             _write(interruption.result, scene, outputs)
             raise

@@ -43,7 +43,8 @@ def open_named(name: str, arguments: Namespace) -> Source:
     if Path(name).expanduser().exists():
         return open_image(name, **settings)
     if variable and Path(file).expanduser().is_file():
-        return open_image(file, **settings | {"variable": variable})
+        settings["variable"] = variable
+        return open_image(file, **settings)
     return open_image(
         [path for part in name.split(",") if part for path in _matches(Path(part).expanduser())], **settings
     )

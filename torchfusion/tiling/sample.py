@@ -84,7 +84,7 @@ class Sample:
         size = scene.shape[1] - rows, scene.shape[2] - columns
         return Mosaic(shape, size, uncurled(image.geometry), scene.dtype)
 
-    def _corners(self, crossings: list[tuple[Strip, ...]], coverage: Tensor) -> list[tuple[int, int]]:
+    def _corners(self, crossings: list[tuple[Strip, Strip]], coverage: Tensor) -> list[tuple[int, int]]:
         """Where each window is read: at its crossing or, if data are scarce there, at a full cell far from the rest."""
         corners = [(rows.start, columns.start) for rows, columns in crossings]
         shares = [self._share(crossing, coverage) for crossing in crossings]
@@ -98,7 +98,7 @@ class Sample:
             distance = distance.minimum((cells - cells.new_tensor(corners[index])).abs().amax(1))
         return corners
 
-    def _share(self, crossing: tuple[Strip, ...], coverage: Tensor) -> float:
+    def _share(self, crossing: tuple[Strip, Strip], coverage: Tensor) -> float:
         """The share of a window that has data, from the cells that it overlaps."""
         overlaps = []
         for strip, strips, count in zip(crossing, self.strips, coverage.shape, strict=True):
