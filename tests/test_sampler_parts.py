@@ -78,6 +78,10 @@ def test_the_marginal_is_the_dense_evidence_times_the_priors(name):
     first = marginal.pack(covariance(0))
     second = marginal.pack(covariance(1)) + 0.5 * uniform(len(first))
     assert float(marginal(first) - marginal(second)) == pytest.approx(dense_energy(first) - dense_energy(second))
+    slopes = [
+        (marginal(first + step) - marginal(first - step)) / 2e-5 for step in 1e-5 * torch.eye(len(first)).double()
+    ]
+    torch.testing.assert_close(marginal.gradient(first), torch.stack(slopes), rtol=1e-4, atol=1e-3)
 
 
 def test_covariance_draws_are_scipys_inverse_wishart():

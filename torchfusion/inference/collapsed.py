@@ -12,7 +12,6 @@ import torch
 from torch import Generator, Tensor
 
 from ..model.marginal import Marginal
-from ..model.potential import gradient
 from .hmc import Move, plain_move
 
 SCORING_ROUNDS = 40
@@ -25,7 +24,7 @@ LEAST_CURVATURE = 0.5  # of the expected one; the mode is not found exactly, so 
 def find_mode(marginal: Marginal, parameters: Tensor) -> Tensor:
     """Fisher scoring with backtracking, until the energy falls by less than a draw's would vary."""
     for _ in range(SCORING_ROUNDS):
-        energy, slope = gradient(marginal, parameters)
+        energy, slope = marginal(parameters), marginal.gradient(parameters)
         step = -torch.linalg.solve(marginal.information(parameters), slope)
         trials = (parameters + step / 2**halvings for halvings in range(20))
         parameters = next((trial for trial in trials if marginal(trial) < energy), parameters)
@@ -40,8 +39,8 @@ def metric_root(marginal: Marginal, mode: Tensor) -> Tensor:
     Real scenes are not the model's, so the measured curvature is up to seven times the expected one.
     """
     expected = torch.linalg.inv(torch.linalg.cholesky(marginal.information(mode))).T
-    slope = gradient(marginal, mode)[1]
-    changes = torch.stack([gradient(marginal, mode + PROBE * column)[1] - slope for column in expected.T])
+    slope = marginal.gradient(mode)
+    changes = torch.stack([marginal.gradient(mode + PROBE * column) - slope for column in expected.T])
     measured = changes @ expected / PROBE
     values, vectors = torch.linalg.eigh((measured + measured.T) / 2)
     return expected @ vectors / values.clamp(min=LEAST_CURVATURE).sqrt()
@@ -54,7 +53,7 @@ def collapsed_move(
         return marginal(torch.addmv(parameters, root, whitened))
 
     def force(whitened: Tensor) -> Tensor:
-        return gradient(energy, whitened)[1]
+        return marginal.gradient(torch.addmv(parameters, root, whitened)) @ root
 
     steps = min(math.ceil(TRAJECTORY / step_size), MAX_STEPS)
     move = plain_move(torch.zeros_like(parameters), energy, force, step_size, steps, generator)

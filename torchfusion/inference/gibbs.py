@@ -60,15 +60,16 @@ class Gibbs:
         self.likelihood = Likelihood.of(observations, model).about(self.prior_mean)
         self.noise_priors = NoisePrior.for_each(self.likelihood, self.hierarchical)
         self.covariance_scale, self.modes = covariance_scale(anchor), CoarseModes(anchor)
-        self.units = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=1).sqrt()
         self.first_noise, self.metric_root = list(model.noise_variance), None
         if covariance is None:
             marginal = Marginal(self.likelihood, self.noise_priors, self.modes)
-            mode = find_mode(marginal, marginal.pack((self.units.square() / 2 + self.covariance_scale / 10).diag()))
+            guess = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=1) / 2 + self.covariance_scale / 10
+            mode = find_mode(marginal, marginal.pack(guess.diag()))
             covariance, self.first_noise = marginal.unpack(mode)
             if kernel.preconditioned and kernel.extra_prior is None and self._marginal_is_exact():
                 self.metric_root = metric_root(marginal, mode)
         self.first_covariance = covariance
+        self.units = _standard_units(self.likelihood, covariance)
 
     def start(self, generator: Generator, dispersed: bool) -> State:
         """A draw of the coefficients with the hyperparameters at their mode, or scattered widely about it."""
@@ -108,7 +109,7 @@ class Gibbs:
         return self.subspace.expand(self.prior_mean + position)
 
     def _move_plainly(self, state: State, likelihood: Likelihood, iteration: int, generator: Generator) -> Outcome:
-        """An identity mass needs units. Here they are the standardised ones, in which each component has variance 1."""
+        """The paper's move, on the standardised coefficients."""
         units, extra = self.units.to(state.position)[:, None, None], self._extra_energy()
         potential = self._standardised_potential(likelihood, state.covariance)
 
@@ -180,3 +181,14 @@ class Gibbs:
             return value.sum()
 
         return energy
+
+
+def _standard_units(likelihood: Likelihood, covariance: Tensor) -> Tensor:
+    """One unit per component: an identity mass needs some, and the paper names none.
+
+    Each is the geometric mean of the component's narrowest and widest posterior spread. The data's own units, the
+    noise's, or either spread alone cost 0.4 to 3 dB with a panchromatic image, because the chain then hardly moves.
+    """
+    sharp = Field(covariance).inverse_covariance + sum(t.gram for t in likelihood.terms if t.observation.ratio == 1)
+    coarse = sum(t.gram / t.observation.ratio**2 for t in likelihood.terms if t.observation.ratio > 1)
+    return (torch.linalg.inv(sharp).diagonal() / (sharp + coarse).diagonal()) ** 0.25

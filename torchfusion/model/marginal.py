@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior, covariance_scale
 from .likelihood import Likelihood
-from .linalg import eigh, identity_like
+from .linalg import identity_like
 from .modes import CoarseModes
 
 FISHER_GROUPS = 6  # the metric only needs to be roughly right, so modes of like eigenvalue are pooled
+
+
+class _Conditional(NamedTuple):
+    """The coefficients' posterior at one value of the parameters, in the eigenbasis of A."""
+
+    factor: Tensor  # of Sigma
+    inverse: Tensor  # of the factor
+    variance: Tensor  # of the sharp bands
+    values: Tensor
+    vectors: Tensor
+    gain: Tensor  # (K, sharp bands): from a sharp pixel to its pull
+    by_mode: Tensor  # (K, modes): the precision
+    pull: Tensor  # (K, modes): the precision times the mean
 
 
 class Marginal:
@@ -31,7 +46,9 @@ class Marginal:
         self.lower = tuple(torch.tril_indices(self.size, self.size, device=like.device))
         self.covariance_scale = covariance_scale(anchor.observation)
         self.free = torch.cat([like[:0].bool(), *(prior.free for prior in priors)])
-        self.prior_squares = torch.cat([like[:0], *(prior.squares for prior in priors)])
+        self.free_bands = self.free.nonzero()[:, 0]
+        # The likelihood's and the prior's powers of |Sigma|, less the Jacobian of the parameters.
+        self.powers = self.pixels + EXTRA_FREEDOM + self.size + torch.arange(self.size, device=like.device).double()
         self.sharp_variance = torch.cat([like[:0], *(term.variance for term in terms)])
 
         # From here on, coefficients are in the basis in which B is the identity.
@@ -50,7 +67,9 @@ class Marginal:
         degraded = modes.analyse(anchor.observation.degrade(sharp))[:, seen] if terms else coarse[:0, seen]
         self.sharp_modes = degraded / self.eigenvalues.sqrt()
         scatter = sharp.flatten(1) @ sharp.flatten(1).T
-        self.sharp_squares, self.unseen_scatter = scatter.diagonal(), scatter - self.sharp_modes @ self.sharp_modes.T
+        self.squares = scatter.diagonal() + torch.cat([like[:0], *(prior.squares for prior in priors)])
+        self.unseen_modes = self.pixels - len(self.eigenvalues)
+        self.unseen_scatter = scatter - self.sharp_modes @ self.sharp_modes.T
 
     def pack(self, covariance: Tensor) -> Tensor:
         factor = torch.linalg.cholesky(covariance)
@@ -67,25 +86,29 @@ class Marginal:
 
     def __call__(self, parameters: Tensor) -> Tensor:
         """Minus the log density of the parameters, up to a constant. NaN where they overflow."""
-        factor, variance = self._split(parameters)
-        inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
-        prior_root, weighted = inverse @ self.whitener, self.mixing.T / variance
-        sharp_precision = prior_root.T @ prior_root + weighted @ self.mixing  # A
-        values, vectors = eigh(sharp_precision.nan_to_num(0, 0, 0))
-        gain, by_mode = vectors.T @ weighted, values[:, None] + self.eigenvalues
-        pull = torch.addmm(vectors.T @ self.coarse_pull, gain, self.sharp_modes)
-        unseen = (self.pixels - len(self.eigenvalues)) * values.log() - ((gain @ self.unseen_scatter) * gain).sum(
-            1
-        ) / values
-        # The likelihood's and the prior's powers of |Sigma|, less the Jacobian of the parameters.
-        powers = self.pixels + EXTRA_FREEDOM + self.size + torch.arange(self.size, device=factor.device)
-        of_covariance = 2 * (powers * factor.diagonal().log()).sum() + self.covariance_scale * inverse.square().sum()
-        of_noise = (self.pixels + NOISE_PRIOR_PIXELS) * variance.log() + (
-            self.sharp_squares + self.prior_squares
-        ) / variance
-        return (
-            (by_mode.log() - pull.square() / by_mode).sum() + unseen.sum() + of_covariance + of_noise[self.free].sum()
-        ) / 2
+        at = self._condition(parameters)
+        unseen = self.unseen_modes * at.values.log() - ((at.gain @ self.unseen_scatter) * at.gain).sum(1) / at.values
+        of_images = (at.by_mode.log() - at.pull.square() / at.by_mode).sum() + unseen.sum()
+        of_covariance = 2 * self.powers @ at.factor.diagonal().log() + self.covariance_scale * at.inverse.square().sum()
+        of_noise = (self.pixels + NOISE_PRIOR_PIXELS) * at.variance.log() + self.squares / at.variance
+        return (of_images + of_covariance + (of_noise * self.free).sum()) / 2
+
+    def gradient(self, parameters: Tensor) -> Tensor:
+        """By Fisher's identity, from the coefficients' expected moments. Autograd takes thrice as long."""
+        at = self._condition(parameters)
+        means, unseen_gain = at.pull / at.by_mode, at.gain / at.values[:, None]
+        unseen_cross = unseen_gain @ self.unseen_scatter
+        cross = at.vectors @ torch.addmm(unseen_cross, means, self.sharp_modes.T)
+        scatter = torch.addmm(unseen_cross @ unseen_gain.T, means, means.T)
+        scatter.diagonal().add_(at.by_mode.reciprocal().sum(1) + self.unseen_modes / at.values)
+        scatter = at.vectors @ scatter @ at.vectors.T
+
+        misfit = self.squares + (self.mixing * (self.mixing @ scatter - 2 * cross.T)).sum(1)
+        by_noise = (self.pixels + NOISE_PRIOR_PIXELS - misfit / at.variance) / 2
+        spread = self.whitener @ scatter @ self.whitener.T + self.covariance_scale * self.identity
+        by_factor = -at.inverse.T @ (at.inverse @ spread @ at.inverse.T)
+        by_factor.diagonal().mul_(at.factor.diagonal()).add_(self.powers)
+        return torch.cat([by_factor[self.lower], by_noise[self.free_bands]])
 
     def information(self, parameters: Tensor) -> Tensor:
         """The expected curvature of the energy: the likelihood's Fisher information, and the priors'."""
@@ -103,7 +126,7 @@ class Marginal:
         information = 2 * self.covariance_scale * of_prior @ of_prior.T
         information.diagonal()[entries:] += NOISE_PRIOR_PIXELS / 2
         groups = [(len(group), float(group.mean())) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
-        for count, eigenvalue in [*groups, (self.pixels - len(self.eigenvalues), 0.0)]:
+        for count, eigenvalue in [*groups, (self.unseen_modes, 0.0)]:
             seen = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener
             whitener = torch.linalg.inv(torch.linalg.cholesky(seen @ factor @ (seen @ factor).T + noise))
             half = whitener @ seen @ changes @ (whitener @ seen @ factor).T
@@ -111,8 +134,18 @@ class Marginal:
             information += count / 2 * relative @ relative.T
         return information
 
+    def _condition(self, parameters: Tensor) -> _Conditional:
+        factor, variance = self._split(parameters)
+        inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
+        prior_root, weighted = inverse @ self.whitener, self.mixing.T / variance
+        sharp_precision = torch.addmm(weighted @ self.mixing, prior_root.T, prior_root)  # A
+        values, vectors = torch.linalg.eigh(sharp_precision.nan_to_num(0, 0, 0))
+        gain = vectors.T @ weighted
+        pull = torch.addmm(vectors.T @ self.coarse_pull, gain, self.sharp_modes)
+        return _Conditional(factor, inverse, variance, values, vectors, gain, values[:, None] + self.eigenvalues, pull)
+
     def _split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         entries = len(self.lower[0])
-        factor = torch.zeros_like(self.identity).index_put(self.lower, parameters[:entries])
-        variance = self.sharp_variance.masked_scatter(self.free, parameters[entries:].exp())
-        return factor.tril(-1) + factor.diagonal().exp().diag(), variance
+        factor = torch.zeros_like(self.identity).index_put_(self.lower, parameters[:entries])
+        factor.diagonal().exp_()
+        return factor, self.sharp_variance.index_copy(0, self.free_bands, parameters[entries:].exp())

@@ -46,8 +46,9 @@ class Separable:
         if image.dtype not in self._banded:
             self._banded[image.dtype] = BandedMatrix(self.rows.to(image)), BandedMatrix(self.columns.to(image))
         rows, columns = self._banded[image.dtype]
-        # The row products are the cheaper ones, so they get the larger of the two images.
-        if self.rows.shape[0] < self.rows.shape[1]:
+        # The cheaper of the two matrices gets the larger of the two images.
+        shrinks = self.rows.shape[0] < self.rows.shape[1]
+        if shrinks == (min(max(self.rows.shape), BLOCK_SPAN) <= min(max(self.columns.shape), BLOCK_SPAN)):
             return columns.along_columns(rows.down_rows(image))
         return rows.down_rows(columns.along_columns(image))
 
