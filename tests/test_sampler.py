@@ -10,7 +10,8 @@ from torch import nn
 
 from torchfusion import HMC, Blur, ConvergenceWarning, SpectralResponse, Subsample, TotalVariation, fuse, simulate
 from torchfusion.inference.diagnostics import effective_sample_size
-from torchfusion.inference.gibbs import Gibbs, Kernel
+from torchfusion.inference.gibbs import Gibbs
+from torchfusion.inference.kernels import Schedule
 from torchfusion.methods.base import Run
 from torchfusion.methods.hmc import PixelwiseModel
 from torchfusion.model.fit import fit_spectral_model
@@ -35,7 +36,7 @@ def draws_of(gibbs, count):
     generator = torch.Generator().manual_seed(0)
     state, draws = gibbs.start(generator, dispersed=False), []
     with torch.no_grad():
-        for iteration in range(1, gibbs.kernel.burn_in + count + 1):
+        for iteration in range(1, gibbs.schedule.burn_in + count + 1):
             state = gibbs.sweep(state, iteration, generator)[0]
             draws.append((gibbs.prior_mean + state.position).flatten())
     return torch.stack(draws[-count:])
@@ -56,7 +57,7 @@ def test_mean_and_std_are_the_dense_posteriors(name):
 @pytest.mark.parametrize("preconditioned", [True, False])
 def test_mean_and_covariance_are_exact_within_monte_carlo_error(preconditioned):
     observations, model, (mean, covariance) = known_model("blocks alone")
-    draws = draws_of(Gibbs(observations, model, Kernel(preconditioned, (12, 20), 100), COVARIANCE), 1200)
+    draws = draws_of(Gibbs(observations, model, Schedule(preconditioned, (12, 20), 100), None, COVARIANCE), 1200)
     white = torch.tensor(np.linalg.solve(np.linalg.cholesky(covariance), (draws.numpy() - mean).T).T)
     # Whitened by the exact posterior, every first moment is 0, and the second moments are the identity.
     rows, columns = torch.tril_indices(len(mean), len(mean))[:, ::7]
@@ -74,7 +75,7 @@ def test_a_non_gaussian_prior_against_numerical_integration(preconditioned):
     images = [torch.tensor(values).double() for values in ([[[0.0, 2.0]], [[0.0, 2.0]]], [[[0.3, 1.9]]])]
     observations = observe(images, sensors, [torch.ones(2).double(), torch.ones(1).double()])
     model, extra = fit_spectral_model(observations, 1), TotalVariation(1.5, smoothing=0.2)
-    gibbs = Gibbs(observations, model, Kernel(preconditioned, (3, 6), 100, extra), torch.tensor([[4.0]]).double())
+    gibbs = Gibbs(observations, model, Schedule(preconditioned, (3, 6), 100), extra, torch.tensor([[4.0]]).double())
     scenes = 1 + draws_of(gibbs, 1500) * model.subspace.basis[0, 0]
 
     left, right = np.meshgrid(*[np.linspace(-4, 6, 401)] * 2, indexing="ij")

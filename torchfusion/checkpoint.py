@@ -34,7 +34,7 @@ class Checkpoint:
         self.scenes: dict[int, dict[str, Any]] = {}
         if self.path is None:
             return
-        self.inputs = digest([*inputs.images, *inputs.noise_variance], inputs.sensors, inputs.refine)
+        self.inputs = digest([*inputs.images, *inputs.noise_variance], inputs.sensors, inputs.refine, inputs.reconcile)
         if self.path.exists():
             stored = FORMAT.load(self.path, inputs.device)
             if stored["inputs"] != self.inputs or seed not in (None, stored["seed"]):

@@ -9,11 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .calibration.misfit import fit_misfits, without_misfits
 from .fusion import fuse
-from .inputs import check_noise_variance
 from .io import Source, check_outputs, write_image
 from .io.reading import FilePath, ImagePath, absolute
 from .io.writing import check_format
@@ -23,7 +21,6 @@ from .methods.adaptive import Adaptive
 from .methods.base import Method
 from .methods.closed_form import ClosedForm
 from .methods.hmc import HMC
-from .model.observations import observe
 from .monitoring import open_writer
 from .randomness import choose_seed
 from .result import FusionInterrupted, FusionResult
@@ -79,9 +76,9 @@ def fuse_files(
             return fuse_in_tiles(request, outputs, workers, scheduler, writer, progress)
         images = scene.read()
         scene = scene.calibrated(images, refine)
-        _reconcile(images, scene, noise_variance)
         options: dict[str, Any] = {
             "noise_variance": noise_variance,
+            "reconcile": True,  # files hold real images, even if their sensors are given
             "writer": writer,
             "progress": progress,
             "checkpoint": checkpoint,
@@ -108,14 +105,6 @@ def _for_output(method: Method[Any], with_std: bool) -> Method[Any]:
 
 def _might_not_fit(scene: Scene, method: Method[Any]) -> bool:
     return fusion_memory(method, scene.shape, scene.dtype.itemsize, at_worst=True) > available_memory()
-
-
-def _reconcile(images: list[Tensor], scene: Scene, noise_variance: Sequence[Any] | None) -> None:
-    """Take out, in place, the disagreement that no sensor explains. Files have it even if their sensors are given."""
-    observed = observe(images, scene.known_sensors, check_noise_variance(noise_variance, images))
-    for image, before, after in zip(images, observed, without_misfits(observed, fit_misfits(observed)), strict=True):
-        if after is not before:
-            image += after.image - before.image
 
 
 def _write(result: FusionResult, scene: Scene, outputs: Sequence[Path]) -> None:

@@ -30,6 +30,7 @@ def fuse(
     seed: int | None = None,
     noise_variance: Sequence[Any] | None = None,
     refine: bool = False,
+    reconcile: bool | None = None,
     reference: Any = None,
     log_dir: str | os.PathLike[str] | None = None,
     writer: SummaryWriter | None = None,
@@ -45,6 +46,8 @@ def fuse(
     seed: fixes every random draw. Without one, `torch.manual_seed` does.
     noise_variance: for each image a number, one per band, or None to estimate it.
     refine: take the given spectral responses as roughly right, and correct them from the images.
+    reconcile: first remove the disagreement between real images that neither the sensors nor noise explain.
+        By default it is, if a sensor is estimated, refined, or has a `BandGain`.
     reference: the true scene. It is used only to log the quality.
     log_dir, writer: where TensorBoard events go: a folder, or your own writer, which stays open.
     progress: whether to show a progress bar. By default there is one on a terminal.
@@ -53,7 +56,7 @@ def fuse(
     settings = resolve_method(method)
     differentiable = settings.differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
-        inputs = Inputs.check(images, sensors, noise_variance, refine)
+        inputs = Inputs.check(images, sensors, noise_variance, refine, reconcile)
     if checkpoint is not None and not settings.resumable:
         raise ValueError('only the samplers, "hmc" and "paper", take a checkpoint; leave it out')
     check_fits(settings, inputs.images)
@@ -89,9 +92,11 @@ class Fusion(nn.Module):
         seed: int | None = None,
         noise_variance: Sequence[Any] | None = None,
         refine: bool = False,
+        reconcile: bool | None = None,
     ) -> None:
         super().__init__()
-        self.method, self.seed, self.noise_variance, self.refine = resolve_method(method), seed, noise_variance, refine
+        self.method = resolve_method(method)
+        self._options = {"seed": seed, "noise_variance": noise_variance, "refine": refine, "reconcile": reconcile}
         self.sensors = None if sensors is None else nn.ModuleList(check_sensors(sensors))  # type: ignore[arg-type]
         # Registered, a network prior follows the module too.
         self.extra_prior = getattr(self.method, "extra_prior", None)
@@ -102,14 +107,9 @@ class Fusion(nn.Module):
 
     def fuse(self, *images: Any, **options: Any) -> FusionResult:
         """The whole result, with its uncertainty. `options` are further arguments of `torchfusion.fuse`."""
-        own: dict[str, Any] = {"seed": self.seed, "noise_variance": self.noise_variance, "refine": self.refine}
         sensors = None if self.sensors is None else list(self.sensors)
-        return fuse(
-            images[0] if len(images) == 1 else images,
-            sensors,
-            method=self.method,
-            **{**own, "progress": False, **options},
-        )
+        options = {"method": self.method, "progress": False, **self._options, **options}
+        return fuse(images[0] if len(images) == 1 else images, sensors, **options)
 
     def extra_repr(self) -> str:
         return f"method={self.method}"

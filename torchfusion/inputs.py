@@ -13,6 +13,7 @@ from .calibration import estimate_sensors
 from .calibration.misfit import fit_misfits, without_misfits
 from .model.geometry import check_bands_first
 from .model.observations import Observations, observe
+from .operators.spectral import has_gains
 from .tensors import as_float, as_image
 
 
@@ -24,6 +25,7 @@ class Inputs:
     sensors: list[nn.Module | None]
     noise_variance: list[Tensor | None]  # each (scenes, bands)
     refine: bool
+    reconcile: bool
     batched: bool
 
     @staticmethod
@@ -32,11 +34,15 @@ class Inputs:
         sensors: Sequence[nn.Module | None] | None,
         noise_variance: Sequence[Any] | None,
         refine: bool,
+        reconcile: bool | None,
     ) -> Inputs:
         tensors = _check_images(images)
         batches = [tensor if tensor.ndim == 4 else tensor[None] for tensor in tensors]
-        variances = check_noise_variance(noise_variance, batches)
-        return Inputs(batches, check_sensors(sensors, len(batches)), variances, refine, tensors[0].ndim == 4)
+        given, variances = check_sensors(sensors, len(batches)), check_noise_variance(noise_variance, batches)
+        if reconcile is None:
+            # Estimated sensors have gains, so using them again gives the same image.
+            reconcile = refine or any(each is None or has_gains(each) for each in given)
+        return Inputs(batches, given, variances, refine, reconcile, tensors[0].ndim == 4)
 
     def __len__(self) -> int:
         return len(self.images[0])
@@ -66,7 +72,7 @@ class Inputs:
                 sensors = estimate_sensors([image.detach() for image in images], self.sensors, refine=self.refine)
         variances = [None if known is None else known[scene] for known in self.noise_variance]
         observations = observe(images, sensors, variances)
-        if self.blind:
+        if self.reconcile:
             observations = without_misfits(observations, fit_misfits(observations))
         return observations, sensors
 

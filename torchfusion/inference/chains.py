@@ -68,11 +68,11 @@ def advance(gibbs: Gibbs, chains: Chains, sweeps: int, seed: int) -> Iterator[Ch
     for iteration in range(chains.iteration + 1, sweeps + 1):
         states, moments = [], chains.moments
         for chain, previous in enumerate(chains.states):
-            state, move, potential = gibbs.sweep(
+            state, (move, _, potential) = gibbs.sweep(
                 previous, iteration, make_generator(device, seed, _SWEEP, chain, iteration)
             )
             states.append(state)
-            if iteration > gibbs.kernel.burn_in:
+            if iteration > gibbs.schedule.burn_in:
                 moments = moments.including(
                     move.position, move.position if move.expected is None else move.expected, basis
                 )

@@ -6,17 +6,19 @@ The plain Gibbs sweep hardly moves Sigma, because N pixels pin it to the current
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
+from ..model.likelihood import Likelihood
 from ..model.marginal import Marginal
+from ..randomness import uniform
 from .hmc import Move, plain_move
 
 SCORING_ROUNDS = 40
 TRAJECTORY = 0.55 * math.pi  # a little past the quarter turn that would decorrelate an exactly Gaussian posterior
 MAX_STEPS = 12
+FIRST_STEP_SIZE, JITTER = 0.5, 0.3
 PROBE = 1e-2  # in standard deviations: the finite difference that measures the curvature
 LEAST_CURVATURE = 0.5  # of the expected one; the mode is not found exactly, so it may even be negative
 
@@ -46,15 +48,26 @@ def metric_root(marginal: Marginal, mode: Tensor) -> Tensor:
     return expected @ vectors / values.clamp(min=LEAST_CURVATURE).sqrt()
 
 
-def collapsed_move(
-    marginal: Marginal, parameters: Tensor, root: Tensor, step_size: float, generator: Generator
-) -> Move:
-    def energy(whitened: Tensor) -> Tensor:
-        return marginal(torch.addmv(parameters, root, whitened))
+class CollapsedKernel:
+    """HMC on the marginal, with the curvature at its `mode` as the mass."""
 
-    def force(whitened: Tensor) -> Tensor:
-        return marginal.gradient(torch.addmv(parameters, root, whitened)) @ root
+    def __init__(self, marginal: Marginal, mode: Tensor) -> None:
+        self.marginal, self.root = marginal, metric_root(marginal, mode)
 
-    steps = min(math.ceil(TRAJECTORY / step_size), MAX_STEPS)
-    move = plain_move(torch.zeros_like(parameters), energy, force, step_size, steps, generator)
-    return replace(move, position=torch.addmv(parameters, root, move.position))
+    def __call__(
+        self, likelihood: Likelihood, covariance: Tensor, step_size: float, generator: Generator
+    ) -> tuple[Move, Tensor, list[Tensor]]:
+        """The move, and Sigma and the noise variances after it."""
+        marginal, root = self.marginal.given(likelihood), self.root
+        origin = marginal.pack(covariance)
+
+        def energy(whitened: Tensor) -> Tensor:
+            return marginal(torch.addmv(origin, root, whitened))
+
+        def force(whitened: Tensor) -> Tensor:
+            return marginal.gradient(torch.addmv(origin, root, whitened)) @ root
+
+        step_size *= 1 + JITTER * (2 * float(uniform(generator)) - 1)
+        steps = min(round(TRAJECTORY / step_size), MAX_STEPS)
+        move = plain_move(torch.zeros_like(origin), energy, force, step_size, steps, generator)
+        return move, *marginal.unpack(torch.addmv(origin, root, move.position))

@@ -17,7 +17,7 @@ MONITORED = ("pixels", "noise_variance", "covariance")
 
 def summarise(gibbs: Gibbs, chains: Chains) -> dict[str, Any]:
     """Traces are (chains, sweeps, ...). A run that stopped during burn-in is described by its last sweep."""
-    first = min(gibbs.kernel.burn_in, chains.iteration - 1)
+    first = min(gibbs.schedule.burn_in, chains.iteration - 1)
     kept = {name: chains.trace(name, first) for name in MONITORED}
     enough = chains.iteration - first >= MIN_DRAWS
     r_hat = {name: float(split_r_hat(draws).max()) if enough else math.nan for name, draws in kept.items()}

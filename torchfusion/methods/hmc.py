@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from ..inference.chains import Chains, advance, start_chains
 from ..inference.diagnostics import ConvergenceWarning
-from ..inference.gibbs import Gibbs, Kernel
+from ..inference.gibbs import Gibbs
+from ..inference.kernels import Schedule
 from ..inference.summary import R_HAT_LIMIT, summarise
 from ..model.fit import SpectralModel, fit_spectral_model
 from ..model.observations import Observations
@@ -91,8 +92,8 @@ class HMC(Method[PixelwiseModel]):
     def _sample(
         self, observations: Observations, model: SpectralModel, covariance: Tensor | None, run: Run
     ) -> Estimate:
-        kernel = Kernel(self.preconditioned, self.leapfrog_steps, self.burn_in, self.extra_prior)
-        gibbs, sweeps = Gibbs(observations, model, kernel, covariance), self.burn_in + self.draws
+        schedule = Schedule(self.preconditioned, self.leapfrog_steps, self.burn_in)
+        gibbs, sweeps = Gibbs(observations, model, schedule, self.extra_prior, covariance), self.burn_in + self.draws
         chains = start_chains(gibbs, self.chains, run.seed) if run.resume is None else self._resume(run.resume)
         try:
             for chains in advance(gibbs, chains, sweeps, run.seed):  # noqa: B020 (the latest must outlive an interrupt)

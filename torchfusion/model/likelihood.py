@@ -126,9 +126,9 @@ class Likelihood:
     def about(self, origin: Tensor) -> Likelihood:
         return Likelihood(self.observations, tuple(term.about(origin) for term in self.terms))
 
-    def in_units(self, units: Tensor) -> Likelihood:
-        """The same likelihood, for coefficients measured in `units`, (K,)."""
-        terms = (replace(term, basis=term.basis * units, mixing=term.mixing * units) for term in self.terms)
+    def in_basis(self, basis: Tensor) -> Likelihood:
+        """The same likelihood, of the v for which U = basis v."""
+        terms = (replace(term, basis=term.basis @ basis, mixing=term.mixing @ basis) for term in self.terms)
         return Likelihood(self.observations, tuple(terms))
 
     def imputed(self, coefficients: Tensor, generator: Generator) -> Likelihood:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..operators.spectral import mix
 from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior, covariance_scale
 from .likelihood import Likelihood
 from .linalg import identity_like
@@ -32,49 +34,69 @@ class Marginal:
     """In the modes of D D^T the pixels decouple: mode j has precision A + d_j B, and the others A.
 
     The parameters are one vector: the Cholesky factor of Sigma with its diagonal as logarithms, then the logarithms
-    of the free noise variances of the full-resolution images. Holes count as filled; other blurred images are left out.
+    of the free noise variances of the full-resolution images. Holes count as filled; other blurred images are left out,
+    and then it is not `exact`.
     """
 
     def __init__(self, likelihood: Likelihood, noise_priors: list[NoisePrior], modes: CoarseModes) -> None:
-        anchor, self.variances = likelihood.anchor, [term.variance for term in likelihood.terms]
-        self.sharp = [
-            i for i, term in enumerate(likelihood.terms) if term is not anchor and not term.observation.spatial
-        ]
-        terms, priors = [likelihood.terms[i] for i in self.sharp], [noise_priors[i] for i in self.sharp]
-        size, like = likelihood.observations.size, anchor.variance
-        self.pixels, self.size = size[0] * size[1], len(anchor.gram)
+        observations, like = likelihood.observations, likelihood.anchor.variance
+        others = [(index, item) for index, item in enumerate(observations) if index != observations.anchor_index]
+        self.sharp = [index for index, item in others if item.spatial is None]
+        self.exact = modes.exact and len(self.sharp) == len(others) and not any(item.foreign for item in observations)
+        self.has_holes = any(observations.items[index].valid is not None for index in self.sharp)
+        self.pixels, self.size = observations.size[0] * observations.size[1], len(likelihood.anchor.gram)
+        self.modes, self.seen = modes, (modes.eigenvalues.flatten() > 1e-9 * modes.eigenvalues.max()).nonzero()[:, 0]
+        self.eigenvalues, self.unseen_modes = modes.eigenvalues.flatten()[self.seen], self.pixels - len(self.seen)
+
+        self.identity = identity_like(like, self.size)
         self.lower = tuple(torch.tril_indices(self.size, self.size, device=like.device))
-        self.covariance_scale = covariance_scale(anchor.observation)
-        self.free = torch.cat([like[:0].bool(), *(prior.free for prior in priors)])
-        self.free_bands = self.free.nonzero()[:, 0]
+        self.covariance_scale = covariance_scale(observations.anchor)
         # The likelihood's and the prior's powers of |Sigma|, less the Jacobian of the parameters.
         self.powers = self.pixels + EXTRA_FREEDOM + self.size + torch.arange(self.size, device=like.device).double()
-        self.sharp_variance = torch.cat([like[:0], *(term.variance for term in terms)])
+        self.free = torch.cat([like[:0].bool(), *(noise_priors[index].free for index in self.sharp)])
+        self.free_bands = self.free.nonzero()[:, 0]
+        self.prior_squares = torch.cat([like[:0], *(noise_priors[index].squares for index in self.sharp)])
+        self._take_sharp_images(likelihood)
+        self._take_anchor(likelihood)
 
-        # From here on, coefficients are in the basis in which B is the identity.
-        self.identity = identity_like(like, self.size)
-        self.unwhitener = torch.linalg.cholesky(anchor.gram + 1e-9 * self.identity).T
-        self.whitener = torch.linalg.solve_triangular(self.unwhitener, self.identity, upper=True)
-        self.mixing = (
-            torch.cat([self.identity[:0], *(t.mixing * t.observation.live[:, None] for t in terms)]) @ self.whitener
+    def given(self, likelihood: Likelihood) -> Marginal:
+        """For the same images with other noise variances, and other values in their holes."""
+        marginal = copy.copy(self)
+        if self.has_holes:
+            marginal._take_sharp_images(likelihood)
+        marginal._take_anchor(likelihood)
+        return marginal
+
+    def _take_sharp_images(self, likelihood: Likelihood) -> None:
+        empty = self.identity.new_zeros(0, *likelihood.observations.size)
+        sharp = torch.cat([empty, *(likelihood.terms[index].target.double() for index in self.sharp)])
+        degraded = (
+            self._by_mode(likelihood.anchor.observation.degrade(sharp)) if self.sharp else self.eigenvalues[None][:0]
         )
-        seen = modes.eigenvalues > 1e-9 * modes.eigenvalues.max()
-        self.eigenvalues = modes.eigenvalues[seen]
-        whitened_basis = (anchor.whitened_mixing @ self.whitener).to(anchor.target)
-        coarse = modes.analyse((whitened_basis.T @ anchor.residual().flatten(1)).unflatten(1, seen.shape).double())
-        self.coarse_pull = coarse[:, seen] * self.eigenvalues.sqrt()
-        sharp = torch.cat([like.new_zeros(0, *size), *(term.target.double() for term in terms)])
-        degraded = modes.analyse(anchor.observation.degrade(sharp))[:, seen] if terms else coarse[:0, seen]
         self.sharp_modes = degraded / self.eigenvalues.sqrt()
         scatter = sharp.flatten(1) @ sharp.flatten(1).T
-        self.squares = scatter.diagonal() + torch.cat([like[:0], *(prior.squares for prior in priors)])
-        self.unseen_modes = self.pixels - len(self.eigenvalues)
+        self.squares = scatter.diagonal() + self.prior_squares
         self.unseen_scatter = scatter - self.sharp_modes @ self.sharp_modes.T
+
+    def _take_anchor(self, likelihood: Likelihood) -> None:
+        """Its noise sets the basis in which B is the identity, and in which the coefficients are from here on."""
+        anchor, sharp = likelihood.anchor, [likelihood.terms[index] for index in self.sharp]
+        self.variances = [term.variance for term in likelihood.terms]
+        self.sharp_variance = torch.cat([anchor.variance[:0], *(term.variance for term in sharp)])
+        self.unwhitener = torch.linalg.cholesky(anchor.gram + 1e-9 * self.identity).T
+        self.whitener = torch.linalg.solve_triangular(self.unwhitener, self.identity, upper=True)
+        mixing = torch.cat([self.identity[:0], *(term.mixing * term.observation.live[:, None] for term in sharp)])
+        self.mixing = mixing @ self.whitener
+        coarse = mix((anchor.whitened_mixing @ self.whitener).T, anchor.residual())
+        self.coarse_pull = self._by_mode(coarse.double()) * self.eigenvalues.sqrt()
+
+    def _by_mode(self, image: Tensor) -> Tensor:
+        return self.modes.analyse(image).flatten(1).index_select(1, self.seen)
 
     def pack(self, covariance: Tensor) -> Tensor:
         factor = torch.linalg.cholesky(covariance)
         entries = (factor.tril(-1) + factor.diagonal().log().diag())[self.lower]
-        return torch.cat([entries, self.sharp_variance[self.free].log()])
+        return torch.cat([entries, self.sharp_variance[self.free_bands].log()])
 
     def unpack(self, parameters: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Sigma, and the noise variances of every image."""

@@ -29,16 +29,13 @@ class Potential:
     term, so that a gradient never touches the bands.
     """
 
-    def __init__(self, likelihood: Likelihood, inverse_covariance: Tensor) -> None:
-        uniform = [term for term in likelihood.terms if term.uniform]
+    def __init__(self, likelihood: Likelihood, inverse_covariance: Tensor, diagonal: bool = False) -> None:
+        """`diagonal` promises that the `sharp_precision` is."""
         prior_root = torch.linalg.cholesky(inverse_covariance).T
-        size, like = likelihood.observations.size, likelihood.anchor.target
-        sharp = [term for term in uniform if term.observation.spatial is None]
-        self.reduced = [_Reduced(sharp, prior_root, None, like.new_zeros(len(prior_root), size[0] * size[1]))]
-        for term in uniform:
-            if term.observation.spatial is not None:
-                empty = like.new_zeros(min(term.mixing.shape), term.target[0].numel())
-                self.reduced.append(_Reduced([term], prior_root[:0], term.observation.spatial, empty))
+        self.reduced = [_Reduced(_sharp_terms(likelihood), prior_root, None, likelihood, diagonal)]
+        for term in likelihood.terms:
+            if term.uniform and term.observation.spatial is not None:
+                self.reduced.append(_Reduced([term], prior_root[:0], term.observation.spatial, likelihood))
         self.whole = [term for term in likelihood.terms if not term.uniform]
 
     def __call__(self, position: Tensor) -> Tensor:
@@ -57,21 +54,37 @@ class Potential:
         return [part.residual(position) for part in self.reduced] + [term.residual(position) for term in self.whole]
 
 
+def sharp_precision(likelihood: Likelihood, inverse_covariance: Tensor) -> Tensor:
+    """(K, K): what the prior and the whole, full-resolution images say of each pixel."""
+    return inverse_covariance + sum(term.gram for term in _sharp_terms(likelihood))
+
+
+def _sharp_terms(likelihood: Likelihood) -> list[Term]:
+    return [term for term in likelihood.terms if term.uniform and term.observation.spatial is None]
+
+
 class _Reduced:
     """Terms that share D, with `extra` rows whose target is zero, as |root D u - target|^2 + constant."""
 
-    def __init__(self, terms: Sequence[Term], extra: Tensor, spatial: Spatial | None, zeros: Tensor) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        extra: Tensor,
+        spatial: Spatial | None,
+        likelihood: Likelihood,
+        diagonal: bool = False,
+    ) -> None:
         orthogonal, root = torch.linalg.qr(torch.cat([*(term.whitened_mixing for term in terms), extra]))
-        self.root, self.spatial, self.target = root.to(zeros), spatial, zeros
-        self.constant = root.new_zeros(())
-        for term, rows in zip(
-            terms, orthogonal.split([*(len(term.mixing) for term in terms), len(extra)]), strict=False
-        ):
+        height, width = likelihood.observations.size if spatial is None else spatial.out_size
+        self.target, self.constant = likelihood.anchor.target.new_zeros(len(root), height * width), root.new_zeros(())
+        self.root = (root.diagonal()[:, None] if diagonal else root).to(self.target).contiguous()
+        self.spatial, self.diagonal = spatial, diagonal
+        for term, rows in zip(terms, orthogonal.split([*(len(t.mixing) for t in terms), len(extra)]), strict=False):
             whitened = term.residual().flatten(1)
-            self.target.addmm_(rows.T.to(zeros), whitened)
+            self.target.addmm_(rows.T.to(self.target), whitened)
             self.constant += inner(whitened, whitened)
         self.constant -= inner(self.target, self.target)
 
     def residual(self, position: Tensor) -> Tensor:
-        seen = position if self.spatial is None else self.spatial(position)
-        return torch.addmm(self.target, self.root, seen.flatten(1), beta=-1)
+        seen = (position if self.spatial is None else self.spatial(position)).flatten(1)
+        return (self.root * seen if self.diagonal else self.root @ seen).sub_(self.target)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..randomness import make_generator, normal
 from .spatial import Spatial, Stencil
-from .spectral import BandGain
+from .spectral import has_gains
 
 LINEARITY_TOLERANCE = 1e-3  # relative; far above float32 rounding, far below any real non-linearity
 TAP_FLOOR = 1e-4  # taps below this share of the largest are left out of the measured kernel
@@ -82,7 +82,7 @@ class Foreign:
     def _check_linear(self, scene: Tensor) -> None:
         generator = make_generator(scene.device, 0)
         first, second = normal(scene, generator), normal(scene, generator)
-        biased = bool(self.offset.any()) and not any(isinstance(part, BandGain) for part in self.module.modules())
+        biased = bool(self.offset.any()) and not has_gains(self.module)
         # Both signs, and values well past 1, so that a clamp or a ReLU shows.
         with torch.no_grad():
             combined, summed = self(30 * first - 2 * second), 30 * self(first) - 2 * self(second)

@@ -6,7 +6,7 @@ import os
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .base import Operator, Size, operand
 from .response_curves import Bands, bands_matrix, sensor_matrix, table_matrix
@@ -84,3 +84,7 @@ class BandGain(Operator):
 
     def extra_repr(self) -> str:
         return f"{len(self.gain)} bands"
+
+
+def has_gains(sensor: nn.Module) -> bool:
+    return any(isinstance(layer, BandGain) for layer in sensor.modules())
