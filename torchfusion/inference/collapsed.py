@@ -25,12 +25,14 @@ LEAST_CURVATURE = 0.5  # of the expected one; the mode is not found exactly, so 
 
 def find_mode(marginal: Marginal, parameters: Tensor) -> Tensor:
     """Fisher scoring with backtracking, until the energy falls by less than a draw's would vary."""
+    gained = math.inf
     for _ in range(SCORING_ROUNDS):
-        energy, slope = marginal(parameters), marginal.gradient(parameters)
-        step = -torch.linalg.solve(marginal.information(parameters), slope)
+        if gained > len(parameters):  # it is costly, and near the mode it hardly changes
+            root = torch.linalg.cholesky(marginal.information(parameters))
+        energy, step = marginal(parameters), -torch.cholesky_solve(marginal.gradient(parameters)[:, None], root)[:, 0]
         trials = (parameters + step / 2**halvings for halvings in range(20))
         parameters = next((trial for trial in trials if marginal(trial) < energy), parameters)
-        if energy - marginal(parameters) < 0.5:
+        if not (gained := float(energy - marginal(parameters))) > 0.5:
             break
     return parameters
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from ..model.likelihood import Likelihood
@@ -14,7 +15,7 @@ class KroneckerSolver:
     """Applies the inverse of  A (x) I + B (x) D^T D.
 
     One change of basis makes A the identity and B diagonal. Each channel is then I + b D^T D, which Woodbury's
-    identity inverts on the coarse grid. Any further blurred image enters A by its mean, and holes not at all:
+    identity inverts on the coarse grid. Any further blurred image enters A by its mean, and holes only roughly:
     then it is not `exact`, and serves as the preconditioner.
     """
 
@@ -31,7 +32,18 @@ class KroneckerSolver:
         dtype, weights = likelihood.anchor.target.dtype, weights[:, None, None]
         self.basis, self.gain = basis.to(dtype), (weights / (1 + weights * modes.eigenvalues)).to(dtype)
 
+        # In a hole of the anchor the pixels are independent, and far less certain than the solve above makes them.
+        self.gaps: list[tuple[Tensor, Tensor]] = []
+        if (unseen := self.anchor.unseen) is not None:
+            sharpest = likelihood.observations.others[0].unseen
+            blind = unseen & (False if sharpest is None else sharpest)
+            for pixels, precision in ((unseen & ~blind, sharp), (blind, inverse_covariance)):
+                self.gaps.append((pixels, torch.linalg.inv(precision)))
+
     def __call__(self, rhs: Tensor) -> Tensor:
         mixed = mix(self.basis.T, rhs)
         coarse = self.modes.synthesise(self.gain * self.modes.analyse(self.anchor.degrade(mixed)))
-        return mix(self.basis, mixed.sub_(self.anchor.spread(coarse)))
+        solution = mix(self.basis, mixed.sub_(self.anchor.spread(coarse)))
+        for pixels, covariance in self.gaps:
+            solution.addcmul_(mix(covariance, rhs), pixels)
+        return solution

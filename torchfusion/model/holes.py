@@ -6,10 +6,36 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .spectra import Spectra
+
+SPECTRAL_ROUNDS = 4
+RIDGE = 1e-3  # of each band's variance
+
 
 def fill_holes(image: Tensor, valid: Tensor) -> Tensor:
     """Each band with its holes filled from ever wider surroundings. A band with no valid pixel becomes zero."""
     return _fill(torch.where(valid, image, 0)[None], valid.to(image.dtype)[None])[0]
+
+
+def fill_spectra(filled: Tensor, valid: Tensor) -> Tensor:
+    """Better stand-ins where a pixel lacks only some bands: each one's regression on that pixel's other bands."""
+    live = valid.flatten(1).any(1)
+    present = valid[live].sum(0)
+    partial = (2 * present > live.sum()) & (present < live.sum())
+    if not partial.any():
+        return filled
+    missing, filled = ~valid[:, partial] & live[:, None], filled.clone()
+    for _ in range(SPECTRAL_ROUNDS):
+        spectra = Spectra.of(filled, 2 * present > live.sum())
+        variance = spectra.covariance.diagonal()
+        precision = torch.linalg.inv(spectra.covariance + torch.where(variance > 0, RIDGE * variance, 1).diag())
+        centred = filled[:, partial].double() - spectra.mean[:, None]
+        # One step down each spectrum's energy, along its missing bands, of the length that lowers it most.
+        slope = missing * (precision @ centred) / precision.diagonal()[:, None]
+        curvature = (slope * (precision @ slope)).sum(0)
+        length = (slope * (precision @ centred)).sum(0) / torch.where(curvature > 0, curvature, 1)
+        filled[:, partial] -= (length * slope).to(filled)
+    return filled
 
 
 def _fill(weighted: Tensor, weight: Tensor) -> Tensor:

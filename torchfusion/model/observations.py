@@ -16,9 +16,11 @@ from ..operators.foreign import Foreign
 from ..operators.spatial import Spatial
 from ..operators.spectral import mix
 from .geometry import check_bands_first, scene_shape
-from .holes import fill_holes
+from .holes import fill_holes, fill_spectra
 from .linalg import identity_like
 
+FAINT = 0.01  # of a pixel's usual weight in an image
+NEARLY_WHOLE = 0.85  # of its bands: enough to fill a spectrum's holes from
 UNIT_GAIN = 1e-6  # a kernel whose sum is this near 1 is normalised up to float32 rounding
 
 
@@ -41,10 +43,10 @@ class Observation:
     def ratio(self) -> int:
         return 1 if self.spatial is None else self.spatial.ratio
 
-    @property
+    @cached_property
     def complete(self) -> Tensor | None:
-        """(height, width): the pixels that have every live band. None if all do."""
-        return None if self.valid is None else self.valid[self.live].all(0)
+        """(height, width): the pixels that have all the live bands, or nearly. None if there is no hole."""
+        return None if self.valid is None else self.valid.sum(0) >= NEARLY_WHOLE * self.live.sum()
 
     @cached_property
     def counts(self) -> Tensor:
@@ -67,6 +69,14 @@ class Observation:
     def interpolate(self, image: Tensor) -> Tensor:
         """Channels on this image's grid, brought to the scene's by cubic interpolation."""
         return image if self.spatial is None else self.spatial.interpolate(image)
+
+    @cached_property
+    def unseen(self) -> Tensor | None:
+        """(height, width) on the scene's grid: the pixels that no valid one draws on. None if there is no hole."""
+        if self.valid is None:
+            return None
+        reached = self.spread(self.valid.any(0, keepdim=True).to(self.image.dtype))[0]
+        return reached.abs() * self.ratio**2 < FAINT
 
     def footprint(self) -> Tensor:
         """(height, width) on the scene's grid: the pixels that some valid pixel of this image sees."""
@@ -180,4 +190,6 @@ def _find_holes(image: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
         return image.contiguous(), None, torch.ones(len(image), dtype=torch.bool, device=image.device)
     valid = image.isfinite()
     live = valid.flatten(1).any(1)
-    return fill_holes(image, valid), None if valid[live].all() else valid, live
+    if valid[live].all():
+        return torch.where(valid, image, 0), None, live
+    return fill_spectra(fill_holes(image, valid), valid), valid, live
