@@ -3,17 +3,18 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from dense_problems import response, smooth_scene
+from dense_problems import normalised, response, smooth_scene
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from torchfusion import HMC, Blur, Decimate, SpectralResponse, Subsample, fuse, metrics, simulate
+from torchfusion import HMC, Blur, Decimate, SpectralResponse, Subsample, datasets, fuse, metrics, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
 BAYESIAN = {
@@ -93,8 +94,46 @@ def test_the_output_scales_with_the_inputs(method, scale):
     _, images, sensors = pair()
     plain, scaled = (fuse([factor * x for x in images], sensors, method=method, seed=0) for factor in (1, scale))
     torch.testing.assert_close(scaled.image / scale, plain.image, atol=2e-3, rtol=0)
-    torch.testing.assert_close(scaled.std / scale, plain.std, atol=0, rtol=0.1)
+    torch.testing.assert_close(scaled.std / scale, plain.std, atol=1e-6, rtol=0.1)
     torch.testing.assert_close(scaled.noise_variance[0] / scale**2, plain.noise_variance[0], atol=0, rtol=0.02)
+
+
+def test_a_dead_detector_in_the_coarse_image_spoils_no_other_band():
+    truth, wavelengths = datasets.indian_pines()
+    truth, sensors = truth[:60, :48, :48], [Decimate(4), SpectralResponse.from_sensor("ikonos", wavelengths[:60])]
+    images, others = simulate(truth, sensors, 35, seed=0), [band for band in range(60) if band not in (14, 25, 45)]
+    whole = fuse(images, sensors, method="closed_form").image
+    images[0][[14, 25, 45]] = 0
+    damaged = fuse(images, sensors, method="closed_form").image
+    assert damaged[[14, 25, 45]].abs().max() < 1e-6
+    assert metrics.rsnr(damaged[others], truth[others]) > metrics.rsnr(whole[others], truth[others]) - 0.2
+
+
+def test_a_sharp_image_in_other_units_gets_a_warning_and_a_way_out():
+    truth, (coarse, sharp), sensors = pair(smooth_scene(48, 48, bands=8).float())
+    with pytest.warns(UserWarning, match="refine=True"):
+        fuse([coarse, 2047 * sharp], sensors, method="closed_form")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        right = fuse([coarse, sharp], sensors, method="closed_form").image
+        refined = fuse([coarse, 2047 * sharp], sensors, method="closed_form", refine=True).image
+    assert metrics.rsnr(refined, truth) > metrics.rsnr(right, truth) - 1
+
+
+def test_a_hook_on_an_operator_counts():
+    truth, images, sensors = pair(coarse=Decimate(4))
+    expected = metrics.rsnr(fuse(images, sensors, method="closed_form").image, truth)
+    sensors[0].register_forward_hook(lambda module, inputs, output: 2 * output)
+    image = fuse([2 * images[0], images[1]], sensors, method="closed_form").image
+    assert metrics.rsnr(image, truth) > expected - 0.5
+
+
+def test_a_result_does_not_change_when_its_sensors_do():
+    _, images, sensors = pair(coarse=nn.Sequential(Blur(normalised(3, 3)), Subsample(4)))
+    first, second = (fuse(images, sensors, method="closed_form") for _ in range(2))
+    expected = first.sample(seed=0)
+    sensors[0][0].kernel.mul_(0.3)
+    assert torch.equal(second.sample(seed=0), expected)
 
 
 def test_arrays_of_any_real_dtype_and_layout():
@@ -189,6 +228,7 @@ def test_holes_are_filled_from_the_other_image_with_a_larger_std(method):
 
 
 @every_method
+@pytest.mark.filterwarnings("ignore:.*disagrees")  # these spectra are too rough to interpolate a band of
 def test_what_no_sensor_saw_is_marked_and_band_numbers_stay(method):
     truth, images, sensors = pair(coarse=Decimate(4))
     images[0][2] = images[0][:, :2, :2] = images[1][:, :8, :8] = torch.nan

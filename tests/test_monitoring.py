@@ -92,6 +92,22 @@ def test_ctrl_c_keeps_the_draws_so_far():
     assert torch.equal(stopped.value.result.std, expected.std)
 
 
+def test_ctrl_c_in_a_batch_keeps_the_finished_scenes():
+    class SecondScene(Interrupting):
+        def add_scalar(self, tag, value, step):
+            if tag.endswith("scene_1"):
+                raise KeyboardInterrupt
+
+    with pytest.raises(FusionInterrupted) as stopped:
+        fuse(
+            [image.expand(3, -1, -1, -1) for image in IMAGES], SENSORS, method=HMC(3, 2), seed=0, writer=SecondScene(0)
+        )
+    result = stopped.value.result
+    assert torch.equal(result.std[0], fuse(IMAGES, SENSORS, method=HMC(3, 2), seed=0).std)
+    assert result.std[1].isnan().all()
+    assert len(result.image) == 2
+
+
 @pytest.mark.parametrize(
     "method",
     [HMC(6, 4, chains=2), HMC(6, 4, extra_prior=TotalVariation(1e-3, 10)), HMC.paper(draws=6, burn_in=4)],
@@ -142,6 +158,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_kept(tmp_path):
         ({"seed": 1}, "another seed"),
         ({"images": [IMAGES[0] + 1, IMAGES[1]]}, "other images"),
         ({"sensors": [SENSORS[0], response(3, 31, seed=9)]}, "sensors"),
+        ({"method": HMC(3, 1, extra_prior=lambda scene: scene.sum())}, "another extra_prior"),
         ({"method": HMC(3, 2)}, "burn_in=1"),
         ({"method": HMC(2, 1)}, "at least as many draws"),
     ):

@@ -8,7 +8,19 @@ import torch
 from dense_problems import GEOMETRIES, gaussian_posterior, linear_model, problem, response, smooth_scene, to_scene
 from torch import nn
 
-from torchfusion import HMC, Blur, ConvergenceWarning, SpectralResponse, Subsample, TotalVariation, fuse, simulate
+from torchfusion import (
+    HMC,
+    Blur,
+    ConvergenceWarning,
+    Decimate,
+    SpectralResponse,
+    Subsample,
+    TotalVariation,
+    fuse,
+    metrics,
+    simulate,
+)
+from torchfusion.datasets import indian_pines
 from torchfusion.inference.diagnostics import effective_sample_size
 from torchfusion.inference.gibbs import Gibbs
 from torchfusion.inference.kernels import Schedule
@@ -134,6 +146,20 @@ def test_a_chain_that_has_not_converged_says_so():
     assert not result.diagnostics["converged"]
 
 
+def test_with_few_bands_the_sharp_detail_is_not_taken_for_noise():
+    truth, sensors = indian_pines()[0][::66, :48, :48][:3], [Decimate(4), nn.Identity()]
+    images = simulate(truth, sensors, 35, seed=0)
+    assert metrics.rsnr(fuse(images, sensors, method=HMC(20, 10), seed=0).image, truth) > 32
+
+
+def test_a_network_prior_of_another_dtype_made_under_inference_mode():
+    images, sensors, _ = scene_and_noise()
+    with torch.inference_mode():
+        network = nn.Sequential(nn.Conv2d(16, 1, 3), nn.Softplus()).double()
+        result = fuse(images, sensors, method=HMC(5, 5, extra_prior=network), seed=0)
+    assert result.diagnostics["acceptance_rate"] > 0.5
+
+
 def test_known_variances_stay_fixed():
     images, sensors, variances = scene_and_noise()
     result = fuse(images, sensors, method=HMC(5, 2), noise_variance=[None, variances[1]], seed=0)
@@ -150,6 +176,7 @@ def test_a_nan_energy_is_a_counted_rejection(settings):
     result = fuse(images, sensors, method=method, seed=0)
     assert (result.diagnostics["divergences"], result.diagnostics["acceptance_rate"]) == (5, 0)
     assert result.image.isfinite().all()
+    assert not result.diagnostics["converged"]
 
 
 def test_total_variation_by_hand_and_at_work():

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from .calibration.misfit import warn_of_misfit
 from .checkpoint import Checkpoint
 from .context import numerics
 from .inputs import Inputs, check_sensors
@@ -63,18 +64,23 @@ def fuse(
     store = Checkpoint(checkpoint, inputs, seed)
     scenes: list[FusedScene] = []
     with numerics(inputs.device, differentiable and inputs.requires_grad), open_writer(log_dir, writer) as events:
-        for index in range(len(inputs)):
-            observations, used = inputs.observe(index)
-            truth = None if reference is None else inputs.reference(reference, observations.shape, index)
-            with Monitor(events, progress, truth, index) as monitor, store.keeping(index, monitor.step) as run:
-                monitor.start(settings, run.seed)
-                try:
+        try:
+            for index in range(len(inputs)):
+                observations, used = inputs.observe(index)
+                truth = None if reference is None else inputs.reference(reference, observations.shape, index)
+                with Monitor(events, progress, truth, index) as monitor, store.keeping(index, monitor.step) as run:
+                    monitor.start(settings, run.seed)
                     estimate = settings.estimate(observations, run)
-                except Stopped as stop:
-                    scenes.append(FusedScene(stop.estimate, observations.observed(), used))
-                    raise FusionInterrupted(FusionResult(scenes, inputs, run.seed)) from None
-                monitor.finish(estimate)
-            scenes.append(FusedScene(estimate, observations.observed(), used))
+                    scenes.append(FusedScene(estimate, observations.observed(), used))
+                    monitor.finish(estimate)
+                if not inputs.reconcile and estimate.noise_variance is not None:
+                    warn_of_misfit(observations, estimate.noise_variance)
+        except KeyboardInterrupt as interruption:
+            if isinstance(interruption, Stopped):
+                scenes.append(FusedScene(interruption.estimate, observations.observed(), used))
+            if not scenes:
+                raise
+            raise FusionInterrupted(FusionResult(scenes, inputs, store.seed)) from None
         return FusionResult(scenes, inputs, store.seed)
 
 

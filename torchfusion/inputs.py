@@ -64,7 +64,7 @@ class Inputs:
     def observe(self, scene: int) -> tuple[Observations, list[nn.Module]]:
         """One scene's observations, and their sensors, which are estimated where they were not given."""
         images = [batch[scene] for batch in self.images]
-        check_has_data(images)
+        check_has_data(images, f" in scene {scene}" if self.batched else "")
         sensors = [sensor for sensor in self.sensors if sensor is not None]
         if self.blind:
             check_bands_first([tuple(image.shape) for image in images])
@@ -129,10 +129,12 @@ def check_noise_variance(noise_variance: Sequence[Any] | None, images: Sequence[
     return [None if entry is None else _variances(entry, image, f"noise_variance[{i}]") for i, (entry, image) in pairs]
 
 
-def check_has_data(images: Sequence[Tensor]) -> None:
+def check_has_data(images: Sequence[Tensor], where: str = "") -> None:
     for index, image in enumerate(images):
         if not image[:, ::8, ::8].isfinite().any() and not image.isfinite().any():
-            raise ValueError(f"images[{index}] is NaN or nodata everywhere; leave it out, or check its nodata value")
+            raise ValueError(
+                f"images[{index}] is NaN or nodata everywhere{where}; leave it out, or check its nodata value"
+            )
 
 
 def _variances(entry: Any, image: Tensor, name: str) -> Tensor:

@@ -54,8 +54,11 @@ class FusionResult:
         """The posterior standard deviation of each value of `image`; None for a method with no posterior."""
         with numerics(self.image.device):
             deviations = [standard_deviation(estimate, self._seed) for estimate in self._estimates]
-        known = [deviation for deviation in deviations if deviation is not None]
-        return self._gather(known) if known else None
+        if all(deviation is None for deviation in deviations):
+            return None
+        # In a batch, Ctrl-C may have caught the last scene before its second draw.
+        unknown = self.image.new_full((), torch.nan).expand_as(self._estimates[0].image)
+        return self._gather([unknown if deviation is None else deviation for deviation in deviations])
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The central credible interval (low, high) of each value, with its posterior taken as Gaussian."""
@@ -100,7 +103,7 @@ class FusionResult:
 
 
 class FusionInterrupted(KeyboardInterrupt):
-    """Ctrl-C during sampling. `result` holds what had been sampled by then."""
+    """Ctrl-C. `result` holds the scenes that were finished, and what had been sampled of the current one."""
 
     def __init__(self, result: FusionResult) -> None:
         super().__init__("interrupted; the draws so far are in this exception's `result`")

@@ -8,19 +8,22 @@ the sharp image, which keeps the coarse image's colours, and the rest off the co
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..model.fit import fit_spectral_model
+from ..model.holes import bridge_bands
 from ..model.noise import comparable_pixels, noise_floor, on_scene_grid
 from ..model.observations import Observation, Observations
-from ..model.subspace import bridge_bands
 from ..operators import Blur
 from ..operators.spectral import mix
 
 _EXCESS = 2.0  # times the variance of the finest detail; pairs that differ by noise alone stayed below it
+_GROSS_EXCESS, _FEWEST_LINES = 10.0, 8  # for a warning; a smaller image has too little detail to tell by
 _NOISE_SHARE = 0.25  # of the finest detail, taken for noise once the disagreement says nothing about it
 _SMOOTH = 2.0  # coarse pixels; 1 removes haze better, and misregistration worse
 _RIDGE = 1e-2  # keeps near-identical sharp bands from amplifying their differences
@@ -68,6 +71,23 @@ def without_misfits(observations: Observations, misfits: list[Misfit]) -> Observ
         items[misfit.index] = replace(other, image=other.image - other.degrade(smooth))
         items[observations.anchor_index] = replace(anchor, image=anchor.image + mix(misfit.spread, rough))
     return replace(observations, items=tuple(items))
+
+
+@torch.no_grad()
+def warn_of_misfit(observations: Observations, noise_variance: Sequence[Tensor]) -> None:
+    """Say so if a sharp image passed for far noisier than it can be, since its detail was then thrown away."""
+    if min(observations.size) < _FEWEST_LINES:
+        return
+    for index, (item, variance) in enumerate(zip(observations, noise_variance, strict=True)):
+        if item is observations.anchor or item.ratio > 1 or item.noise_variance is not None:
+            continue
+        if (variance > _GROSS_EXCESS * _finest_detail(item).maximum(noise_floor(item))).any():
+            warnings.warn(
+                f"images[{index}] disagrees with images[{observations.anchor_index}] by far more than noise can, so "
+                "its detail is mostly ignored. Check the sensors; if its units or response are off, pass refine=True, "
+                "and for a real pair, reconcile=True.",
+                stacklevel=4,
+            )
 
 
 def _finest_detail(observation: Observation) -> Tensor:

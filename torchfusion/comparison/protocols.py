@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..model.subspace import bridge_bands
+from ..model.holes import bridge_bands
 from ..operators import Blur, SpectralResponse, Subsample
 from ..simulation import simulate
 from ..tensors import as_float, as_image, whole_number

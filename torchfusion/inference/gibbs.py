@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from ..model.fit import SpectralModel
 from ..model.hyperpriors import NoisePrior, covariance_scale, draw_covariance, draw_noise
@@ -14,6 +14,7 @@ from ..model.modes import CoarseModes
 from ..model.observations import Observations
 from ..model.potential import Energy
 from ..model.priors import Field
+from ..operators.foreign import bind
 from ..randomness import normal
 from .collapsed import FIRST_STEP_SIZE, CollapsedKernel, find_mode
 from .kernels import Conditional, Outcome, PaperKernel, PreconditionedKernel, Schedule
@@ -42,17 +43,18 @@ class Gibbs:
         extra_prior: Energy | None = None,
         covariance: Tensor | None = None,
     ) -> None:
-        self.schedule, self.subspace, self.extra_prior = schedule, model.subspace, extra_prior
         anchor, self.hierarchical = observations.anchor, covariance is None
+        self.schedule, self.subspace = schedule, model.subspace
+        self.extra_prior = bind(extra_prior, anchor.image) if isinstance(extra_prior, nn.Module) else extra_prior
         self.prior_mean = anchor.interpolate(model.subspace.project(anchor))
         self.likelihood = Likelihood.of(observations, model).about(self.prior_mean)
         self.noise_priors = NoisePrior.for_each(self.likelihood, self.hierarchical)
         self.covariance_scale, self.modes = covariance_scale(anchor), CoarseModes(anchor)
         self.first_noise, self.collapsed = list(model.noise_variance), None
         if covariance is None:
-            marginal = Marginal(self.likelihood, self.noise_priors, self.modes)
-            guess = model.subspace.eigenvalues[: len(model.subspace)].clamp(min=1) / 2 + self.covariance_scale / 10
-            mode = find_mode(marginal, marginal.pack(guess.diag()))
+            marginal, mode = self._find_mode()
+            self.noise_priors = NoisePrior.for_each(self.likelihood, True, marginal.unpack(mode)[1])
+            marginal, mode = self._find_mode(mode)
             covariance, self.first_noise = marginal.unpack(mode)
             if schedule.preconditioned and extra_prior is None and marginal.exact:
                 self.collapsed = CollapsedKernel(marginal, mode)
@@ -93,6 +95,11 @@ class Gibbs:
     def scene(self, position: Tensor) -> Tensor:
         return self.subspace.expand(self.prior_mean + position)
 
+    def _find_mode(self, start: Tensor | None = None) -> tuple[Marginal, Tensor]:
+        marginal = Marginal(self.likelihood, self.noise_priors, self.modes)
+        guess = self.subspace.eigenvalues[: len(self.subspace)].clamp(min=1) / 2 + self.covariance_scale / 10
+        return marginal, find_mode(marginal, marginal.pack(guess.diag()) if start is None else start)
+
     def _move_hyperparameters(
         self, kernel: CollapsedKernel, state: State, iteration: int, generator: Generator
     ) -> State:
@@ -103,11 +110,12 @@ class Gibbs:
         return replace(state, covariance=covariance, noise_variance=variances, collapsed_step_size=size)
 
     def _conditional(self, covariance: Tensor, variances: list[Tensor]) -> Conditional:
-        extra = None if self.extra_prior is None else self._extra_energy
+        extra = None if self.extra_prior is None else self.extra_energy
         return Conditional(self.likelihood.with_noise(variances), Field(covariance), self.modes, extra)
 
-    def _extra_energy(self, position: Tensor) -> Tensor:
-        assert self.extra_prior is not None
+    def extra_energy(self, position: Tensor) -> Tensor:
+        if self.extra_prior is None:
+            return position.new_zeros(())
         value = self.extra_prior(self.scene(position).to(self.likelihood.anchor.observation.image.dtype))
         if not isinstance(value, Tensor) or (position.requires_grad and not value.requires_grad):
             raise ValueError("extra_prior must return a tensor through which autograd reaches the scene")

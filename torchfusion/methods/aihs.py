@@ -8,11 +8,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..model.holes import bridge_bands
 from ..model.linalg import eigh
 from ..model.noise import on_scene_grid as upsample
 from ..model.observations import Observations
 from ..model.spectra import Spectra
-from ..model.subspace import bridge_bands
 from ..operators.spectral import mix
 from .base import Estimate, Method, Run
 from .guide import guide_image

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
+from ..model.holes import bridge_bands
 from ..model.observations import Observations
-from ..model.subspace import bridge_bands
 from .base import Estimate, Method, Run
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..inference.chains import Chains, advance, start_chains
 from ..inference.diagnostics import ConvergenceWarning
@@ -58,6 +58,8 @@ class HMC(Method[PixelwiseModel]):
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("burn_in", 0), ("chains", 1)):
             object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+        if isinstance(self.subspace, float) and self.subspace == 1:
+            raise ValueError("subspace=1.0 is ambiguous; give 1 for one component, or a share below 1 such as 0.999")
         if self.subspace is not None and not (isinstance(self.subspace, float) and 0 < self.subspace < 1):
             whole_number(self.subspace, "subspace, unless it is a share below 1,")
         if not isinstance(self.leapfrog_steps, tuple | list) or len(self.leapfrog_steps) != 2:
@@ -94,7 +96,7 @@ class HMC(Method[PixelwiseModel]):
     ) -> Estimate:
         schedule = Schedule(self.preconditioned, self.leapfrog_steps, self.burn_in)
         gibbs, sweeps = Gibbs(observations, model, schedule, self.extra_prior, covariance), self.burn_in + self.draws
-        chains = start_chains(gibbs, self.chains, run.seed) if run.resume is None else self._resume(run.resume)
+        chains = start_chains(gibbs, self.chains, run.seed) if run.resume is None else self._resume(gibbs, run.resume)
         try:
             for chains in advance(gibbs, chains, sweeps, run.seed):  # noqa: B020 (the latest must outlive an interrupt)
                 run.report(self._step(gibbs, chains))
@@ -104,7 +106,7 @@ class HMC(Method[PixelwiseModel]):
             raise Stopped(_estimate(gibbs, chains)) from None
         estimate = _estimate(gibbs, chains)
         if not estimate.diagnostics["converged"]:
-            warnings.warn(self._advice(estimate.diagnostics["r_hat"]), ConvergenceWarning, stacklevel=4)
+            warnings.warn(self._advice(estimate.diagnostics), ConvergenceWarning, stacklevel=4)
         return estimate
 
     def _step(self, gibbs: Gibbs, chains: Chains) -> Step:
@@ -118,6 +120,7 @@ class HMC(Method[PixelwiseModel]):
             chains.states[0].noise_variance,
             lambda: {
                 "settings": self._identity(),
+                "extra_energy": _probe_extra_prior(gibbs),
                 "subspace": vars(gibbs.subspace),
                 "first_noise_variance": [term.variance for term in gibbs.likelihood.terms],
                 **chains.state_dict(),
@@ -126,25 +129,37 @@ class HMC(Method[PixelwiseModel]):
 
     def _identity(self) -> str:
         """What must not change between a checkpoint and its resumption. `draws` may grow."""
-        prior = self.extra_prior
-        name = repr(prior) if isinstance(prior, nn.Module | None) else getattr(prior, "__name__", type(prior).__name__)
         return (
-            f"burn_in={self.burn_in}, subspace={self.subspace}, chains={self.chains}, extra_prior={name}, "
+            f"burn_in={self.burn_in}, subspace={self.subspace}, chains={self.chains}, "
             f"preconditioned={self.preconditioned}, leapfrog_steps={self.leapfrog_steps}"
         )
 
-    def _resume(self, stored: dict[str, Any]) -> Chains:
+    def _resume(self, gibbs: Gibbs, stored: dict[str, Any]) -> Chains:
         if stored["settings"] != self._identity() or stored["iteration"] > self.burn_in + self.draws:
             raise ValueError(
                 f"the checkpoint holds {stored['iteration']} sweeps with {stored['settings']}; "
                 "resume with those settings and at least as many draws, or name another checkpoint"
             )
+        if not torch.isclose(stored["extra_energy"], _probe_extra_prior(gibbs), rtol=1e-4, atol=0, equal_nan=True):
+            raise ValueError(
+                "the checkpoint was made with another extra_prior; pass that one, or name another checkpoint"
+            )
         return Chains.from_state_dict(stored)
 
-    def _advice(self, r_hat: dict[str, float]) -> str:
-        found = ", ".join(f"{value:.2f} for {name}" for name, value in r_hat.items())
+    def _advice(self, diagnostics: Mapping[str, Any]) -> str:
+        if diagnostics["acceptance_rate"] == 0:
+            return (
+                f"the chain has not converged: every kept move was rejected, and {diagnostics['divergences']} moves "
+                "had no finite energy; check that extra_prior is finite and smooth, and raise burn_in"
+            )
+        found = ", ".join(f"{value:.2f} for {name}" for name, value in diagnostics["r_hat"].items())
         way_out = "raise draws and burn_in" if self.preconditioned else 'method="hmc" samples the same model far better'
         return f"the chain has not converged: split R-hat is {found}, and should be below {R_HAT_LIMIT}; {way_out}"
+
+
+def _probe_extra_prior(gibbs: Gibbs) -> Tensor:
+    """Its energy at the prior mean tells one extra prior from another, which neither a name nor a `repr` does."""
+    return gibbs.extra_energy(torch.zeros_like(gibbs.prior_mean)).double()
 
 
 def _running_mean(gibbs: Gibbs, chains: Chains) -> Tensor:

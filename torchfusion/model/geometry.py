@@ -39,9 +39,12 @@ def scene_shape(shapes: Sequence[Shape], chains: Sequence[Chain]) -> tuple[int, 
     for index, (shape, chain) in enumerate(zip(shapes, chains, strict=True)):
         if not chain.foreign and chain.out_size(size) != shape[1:]:
             check_bands_first(shapes)
+            hint = " (your own module's image must be at the scene's resolution, if it is the largest)"
             raise ValueError(
                 f"images[{index}] is {_pixels(shape[1:])}, but its sensor turns the {_pixels(size)} scene of "
                 f"images[{finest}] into {_pixels(chain.out_size(size))}; {_way_out(shape, size, chain.ratio, index)}"
+                + hint
+                * chains[finest].foreign
             )
     # An image whose sensor mixes no bands has the scene's; failing one, the responses say how many there are.
     unmixed = [shape[0] for shape, chain in zip(shapes, chains, strict=True) if chain.in_bands is None]

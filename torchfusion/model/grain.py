@@ -10,11 +10,12 @@ from torch import Generator, Tensor
 
 from ..operators.spectral import mix
 from ..randomness import normal
+from .holes import bridge_bands
 from .likelihood import Likelihood
 from .linalg import identity_like
 from .noise import comparable_pixels
 from .observations import Observation, Observations
-from .subspace import Subspace, bridge_bands
+from .subspace import Subspace
 
 # The anchor bounds grain but cannot measure it. These were fitted together, once, for 90% intervals to cover 90% on
 # 22 problems made from 7 public scenes. Each share is of a variance in the anchor, traced back through its blur.

@@ -44,3 +44,14 @@ def _fill(weighted: Tensor, weight: Tensor) -> Tensor:
         return known
     coarser = _fill(*(F.avg_pool2d(part, 2, ceil_mode=True) for part in (weighted, weight)))
     return torch.where(weight > 0, known, F.interpolate(coarser, weight.shape[-2:], mode="bilinear"))
+
+
+def bridge_bands(values: Tensor, live: Tensor) -> Tensor:
+    """`values`, with each row that is not `live` interpolated between the nearest rows that are."""
+    if live.all() or not live.any():
+        return values
+    known, bands = live.nonzero()[:, 0], torch.arange(len(live), device=live.device)
+    after = known[torch.searchsorted(known, bands).clamp(max=len(known) - 1)]
+    before = known[(torch.searchsorted(known, bands, right=True) - 1).clamp(min=0)]
+    share = (bands - before).to(values) / (after - before).clamp(min=1)
+    return torch.lerp(values[before], values[after], share.reshape(-1, *[1] * (values.ndim - 1)))

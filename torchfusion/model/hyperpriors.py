@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +10,6 @@ from torch import Generator, Tensor
 
 from ..randomness import normal
 from .likelihood import Likelihood
-from .linalg import identity_like
 from .noise import noise_floor
 from .observations import Observation
 
@@ -17,24 +17,30 @@ EXTRA_FREEDOM = 3  # Sigma ~ inverse-Wishart(Psi, eta = K + 3)
 # The paper's 1 / s^2 prior leaves the posterior improper at zero, where a weakly identified variance would drift.
 # An inverse-gamma prior worth this many pixels, around the first estimate, stops that and changes nothing else.
 NOISE_PRIOR_PIXELS = 2
+# With few bands, the model of independent pixels can pass a sharp image's detail off as noise, at a cost of 10 dB.
+# Where it would raise the first estimate this many times, the prior weighs this many times the anchor's pixels.
+STRAY_FACTOR, STRAY_WEIGHT = 2, 8
 
 
 @dataclass(frozen=True)
 class NoisePrior:
-    """s^2 ~ inverse-gamma(NOISE_PRIOR_PIXELS / 2, squares / 2) for each band that is `free`. The others are known."""
+    """s^2 ~ inverse-gamma(pixels / 2, squares / 2) for each band that is `free`. The others are known."""
 
+    pixels: Tensor
     squares: Tensor
     free: Tensor
 
     @staticmethod
-    def for_each(likelihood: Likelihood, free: bool) -> list[NoisePrior]:
-        return [
-            NoisePrior(
-                NOISE_PRIOR_PIXELS * term.variance + term.observation.counts * noise_floor(term.observation),
-                term.observation.live & (free and term.observation.noise_variance is None),
-            )
-            for term in likelihood.terms
-        ]
+    def for_each(likelihood: Likelihood, free: bool, mode: Sequence[Tensor] | None = None) -> list[NoisePrior]:
+        """About the likelihood's variances. They are firm where the `mode` under the weak ones has strayed."""
+        priors, firm = [], STRAY_WEIGHT * likelihood.anchor.observation.counts.max()
+        for index, term in enumerate(likelihood.terms):
+            image, pixels = term.observation, torch.full_like(term.variance, NOISE_PRIOR_PIXELS)
+            if mode is not None and (mode[index] > STRAY_FACTOR * term.variance).any():
+                pixels += firm
+            squares = pixels * term.variance + image.counts * noise_floor(image)
+            priors.append(NoisePrior(pixels, squares, image.live & (free and image.noise_variance is None)))
+        return priors
 
 
 def covariance_scale(anchor: Observation) -> Tensor:
@@ -64,7 +70,8 @@ def draw_inverse_wishart(freedom: float, scale: Tensor, generator: Generator) ->
 def draw_covariance(position: Tensor, scale: Tensor, generator: Generator) -> Tensor:
     """Sigma given the coefficients' departures from their prior mean."""
     pixels = position.flatten(1).double()
-    scatter = pixels @ pixels.T + scale * identity_like(pixels)
+    scatter = pixels @ pixels.T
+    scatter.diagonal().mul_(1 + 1e-12).add_(scale)  # the first keeps Psi from vanishing in the rounding
     return draw_inverse_wishart(pixels.shape[1] + len(pixels) + EXTRA_FREEDOM, scatter, generator)
 
 
@@ -75,6 +82,6 @@ def draw_noise(
     variances = []
     for term, prior in zip(likelihood.terms, priors, strict=True):
         squares = term.residual(position).square().sum(-1).sum(-1, dtype=torch.float64) * term.variance
-        drawn = draw_inverse_gamma(term.observation.counts + NOISE_PRIOR_PIXELS, squares + prior.squares, generator)
+        drawn = draw_inverse_gamma(term.observation.counts + prior.pixels, squares + prior.squares, generator)
         variances.append(torch.where(prior.free, drawn, term.variance))
     return variances

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..operators.spectral import mix
-from .hyperpriors import EXTRA_FREEDOM, NOISE_PRIOR_PIXELS, NoisePrior, covariance_scale
+from .hyperpriors import EXTRA_FREEDOM, NoisePrior, covariance_scale
 from .likelihood import Likelihood
 from .linalg import identity_like
 from .modes import CoarseModes
@@ -56,6 +56,7 @@ class Marginal:
         self.free = torch.cat([like[:0].bool(), *(noise_priors[index].free for index in self.sharp)])
         self.free_bands = self.free.nonzero()[:, 0]
         self.prior_squares = torch.cat([like[:0], *(noise_priors[index].squares for index in self.sharp)])
+        self.prior_pixels = torch.cat([like[:0], *(noise_priors[index].pixels for index in self.sharp)])
         self._take_sharp_images(likelihood)
         self._take_anchor(likelihood)
 
@@ -112,7 +113,7 @@ class Marginal:
         unseen = self.unseen_modes * at.values.log() - ((at.gain @ self.unseen_scatter) * at.gain).sum(1) / at.values
         of_images = (at.by_mode.log() - at.pull.square() / at.by_mode).sum() + unseen.sum()
         of_covariance = 2 * self.powers @ at.factor.diagonal().log() + self.covariance_scale * at.inverse.square().sum()
-        of_noise = (self.pixels + NOISE_PRIOR_PIXELS) * at.variance.log() + self.squares / at.variance
+        of_noise = (self.pixels + self.prior_pixels) * at.variance.log() + self.squares / at.variance
         return (of_images + of_covariance + (of_noise * self.free).sum()) / 2
 
     def gradient(self, parameters: Tensor) -> Tensor:
@@ -126,7 +127,7 @@ class Marginal:
         scatter = at.vectors @ scatter @ at.vectors.T
 
         misfit = self.squares + (self.mixing * (self.mixing @ scatter - 2 * cross.T)).sum(1)
-        by_noise = (self.pixels + NOISE_PRIOR_PIXELS - misfit / at.variance) / 2
+        by_noise = (self.pixels + self.prior_pixels - misfit / at.variance) / 2
         spread = self.whitener @ scatter @ self.whitener.T + self.covariance_scale * self.identity
         by_factor = -at.inverse.T @ (at.inverse @ spread @ at.inverse.T)
         by_factor.diagonal().mul_(at.factor.diagonal()).add_(self.powers)
@@ -146,7 +147,7 @@ class Marginal:
         inverse = torch.linalg.solve_triangular(factor, self.identity, upper=False)
         of_prior = (inverse @ changes @ inverse).flatten(1)
         information = 2 * self.covariance_scale * of_prior @ of_prior.T
-        information.diagonal()[entries:] += NOISE_PRIOR_PIXELS / 2
+        information.diagonal()[entries:] += self.prior_pixels[self.free_bands] / 2
         groups = [(len(group), float(group.mean())) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
         for count, eigenvalue in [*groups, (self.unseen_modes, 0.0)]:
             seen = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener

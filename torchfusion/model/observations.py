@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,7 +16,7 @@ from ..operators.foreign import Foreign
 from ..operators.spatial import Spatial
 from ..operators.spectral import mix
 from .geometry import check_bands_first, scene_shape
-from .holes import fill_holes, fill_spectra
+from .holes import bridge_bands, fill_holes, fill_spectra
 from .linalg import identity_like
 
 FAINT = 0.01  # of a pixel's usual weight in an image
@@ -157,7 +157,30 @@ def observe(
         except ValueError as error:
             check_bands_first(shapes)
             raise ValueError(f"sensors[{index}] cannot have taken images[{index}]: {error}") from error
-    return Observations(tuple(items), shape)
+    return _allowing_for_dead_bands(Observations(tuple(items), shape))
+
+
+def _allowing_for_dead_bands(observations: Observations) -> Observations:
+    """A constant band of the anchor may be the scene's, or a dead detector's, where the other sensors saw real values.
+
+    If their means say that it is dead, their weight on it goes to its neighbours. The scene keeps the constant.
+    """
+    anchor = observations.anchor
+    low, high = anchor.image.detach().flatten(1).aminmax(dim=1)
+    working = (low < high) | ~anchor.live
+    if anchor.response is not None or working.all() or not (low < high).any():
+        return observations
+    spectrum = bridge_bands(anchor.image.mean((1, 2)).double(), anchor.live)
+    bridge = torch.where(working[:, None], identity_like(spectrum), bridge_bands(identity_like(spectrum), low < high))
+
+    def adjusted(item: Observation) -> Observation:
+        if item is anchor or item.response is None or item.foreign is not None:
+            return item
+        mean = (anchor.degrade(item.image) if item.spatial is None else item.image).mean((1, 2)).double()
+        as_is, bridged = (((item.response @ each - mean) * item.live).norm() for each in (spectrum, bridge @ spectrum))
+        return replace(item, response=item.response @ bridge) if 2 * bridged < as_is else item
+
+    return replace(observations, items=tuple(map(adjusted, observations)))
 
 
 def _observe(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators.spectral import mix
+from .holes import bridge_bands
 from .observations import Observation, Observations
 from .spectra import Spectra
 
@@ -68,14 +69,3 @@ def fit_subspace(observations: Observations, noise_variance: Tensor, size: int |
         eigenvalues.detach(),
         torch.float64 if stiff else anchor.image.dtype,
     )
-
-
-def bridge_bands(values: Tensor, live: Tensor) -> Tensor:
-    """`values`, with each row that is not `live` interpolated between the nearest rows that are."""
-    if live.all() or not live.any():
-        return values
-    known, bands = live.nonzero()[:, 0], torch.arange(len(live), device=live.device)
-    after = known[torch.searchsorted(known, bands).clamp(max=len(known) - 1)]
-    before = known[(torch.searchsorted(known, bands, right=True) - 1).clamp(min=0)]
-    share = (bands - before).to(values) / (after - before).clamp(min=1)
-    return torch.lerp(values[before], values[after], share.reshape(-1, *[1] * (values.ndim - 1)))

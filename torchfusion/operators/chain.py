@@ -35,7 +35,7 @@ class Chain:
     def foreign(self) -> bool:
         # By what they compute: a subclass may have a `forward` of its own, and a parametrised layer has not.
         known = [kind.forward for kind in (Blur, Decimate, Subsample, SpectralResponse, BandGain)]
-        return any(type(layer).forward not in known for layer in self.layers)
+        return any(type(layer).forward not in known or _hooked(layer) for layer in self.layers)
 
     @property
     def ratio(self) -> int:
@@ -69,8 +69,15 @@ class Chain:
 
 
 def _flatten(module: nn.Module) -> Iterator[nn.Module]:
-    if type(module) is nn.Sequential:
+    if _hooked(module):
+        yield module
+    elif type(module) is nn.Sequential:
         for child in module:
             yield from _flatten(child)
     elif type(module) is not nn.Identity:
         yield module
+
+
+def _hooked(module: nn.Module) -> bool:
+    """A hook may change what a layer computes, as pruning's does."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,16 +18,25 @@ LINEARITY_TOLERANCE = 1e-3  # relative; far above float32 rounding, far below an
 TAP_FLOOR = 1e-4  # taps below this share of the largest are left out of the measured kernel
 
 
+def bind(module: nn.Module, like: Tensor) -> Callable[[Tensor], Any]:
+    """`module` with copies of its weights, so that those of another dtype, or made under inference mode, serve too."""
+    weights = {
+        name: (value.to(like) if value.is_floating_point() else value.to(like.device)).clone()
+        for name, value in itertools.chain(module.named_parameters(), module.named_buffers())
+    }
+    return partial(_call_with, module, weights)
+
+
+def _call_with(module: nn.Module, weights: dict[str, Tensor], scene: Tensor) -> Any:
+    return torch.func.functional_call(module, weights, scene)
+
+
 class Foreign:
     """The linear part of `module`, on scenes shaped and typed like `scene`. Anything else is refused."""
 
     def __init__(self, module: nn.Module, scene: Tensor) -> None:
         self.module, self.shape, self.dtype = module, scene.shape, scene.dtype
-        # Copies, so that weights of another dtype, or made under inference mode, serve as well.
-        self.weights = {
-            name: (value.to(scene) if value.is_floating_point() else value.to(scene.device)).clone()
-            for name, value in itertools.chain(module.named_parameters(), module.named_buffers())
-        }
+        self._apply = bind(module, scene)
         try:
             self.offset = self._run(torch.zeros_like(scene))
         except RuntimeError as error:
@@ -60,7 +72,7 @@ class Foreign:
         return response, Spatial([stencil], [(self.shape[1], self.shape[2]), (height, width)])
 
     def _run(self, scene: Tensor) -> Tensor:
-        image = torch.func.functional_call(self.module, self.weights, scene[None].clone())
+        image = self._apply(scene[None].clone())
         if not isinstance(image, Tensor) or image.ndim != 4:
             raise ValueError("it must map a (batch, bands, height, width) scene to one such tensor")
         return image[0]

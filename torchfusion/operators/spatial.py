@@ -101,6 +101,8 @@ class Spatial:
         sizes = [size]
         for step in steps:
             sizes.append(size_after(step, sizes[-1]))
+        # Copies: a result draws from its posterior later, when an optimiser may have changed the kernel.
+        steps = [Blur(step.kernel, step.padding) if isinstance(step, Blur) else step for step in steps]
         return Spatial([Stencil.of(step, device) for step in steps], sizes, steps)
 
     def __call__(self, image: Tensor) -> Tensor:
