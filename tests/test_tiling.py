@@ -27,6 +27,7 @@ from torchfusion import (
 )
 from torchfusion.io import Source
 from torchfusion.methods import METHODS
+from torchfusion.methods.closed_form import ClosedForm
 from torchfusion.scene import Scene
 from torchfusion.tiling.layout import Layout, largest_window
 from torchfusion.tiling.packing import unpack
@@ -132,9 +133,29 @@ def test_a_sample_stands_for_the_scene_and_no_input_is_read_whole(tmp_path, smal
         patch.setattr(Source, "read", watched)
         fuse_files(pair.paths, tmp_path / "out.tif", sensors, method="closed_form", tile=64, workers=1)
     whole = fuse(pair.images, sensors, method="closed_form").image
-    # The sample is a sixteenth of a real one.
-    assert loss(read_image(tmp_path / "out.tif").data, whole, pair.truth) < 0.25
+    # The sample has a sixteenth of a real one's pixels.
+    assert loss(read_image(tmp_path / "out.tif").data, whole, pair.truth) < 0.1
     assert max(largest) < 0.4
+
+
+def test_the_noise_of_a_sampled_scene_is_that_of_the_whole(tmp_path, small_samples, monkeypatch):
+    pair, found, fit = write_pair(tmp_path, (190, 180)), [], ClosedForm.fit
+    whole = fuse(pair.images, pair.sensors, method="closed_form")
+    monkeypatch.setattr(ClosedForm, "fit", lambda *given: found.append(fit(*given)) or found[0])
+    assert loss(tiled(pair, 96)[0], whole.image, pair.truth) < 0.1
+    for sampled, everywhere in zip(found[0].spectral.noise_variance, whole.noise_variance, strict=True):
+        assert sampled.tolist() == pytest.approx(everywhere.tolist(), rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["hardie", "zhang", "bicubic", "aihs"])
+def test_baselines_give_nodata_where_the_coarse_image_has_none(tmp_path, method):
+    def spoil(coarse, sharp):
+        coarse[:, :, 24:] = torch.nan
+
+    pair = write_pair(tmp_path, (16, 120), ratio=2, spoil=spoil, response=RESPONSE[:1])
+    image, written = tiled(pair, 40, method)
+    assert image[:, :, 49:].isnan().all() and written.empty_tiles == 1
+    assert image[:, :, :47].isfinite().all() and metrics.rsnr(image, pair.truth) > 15
 
 
 def read_sample(pair):

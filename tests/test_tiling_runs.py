@@ -14,7 +14,7 @@ import pytest
 import torch
 from file_scenes import Fatal, write_pair
 
-from torchfusion import HMC, fuse_files, write_image
+from torchfusion import HMC, __version__, fuse_files, write_image
 from torchfusion.cli import main
 from torchfusion.tiling import engines
 from torchfusion.tiling.folder import Folder
@@ -188,6 +188,23 @@ def test_only_the_same_run_is_resumed(pair, expected, tmp_path, monkeypatch, cap
     # The same pixels under other names, and the seed that was stored.
     assert run(pair.paths, folder, seed=None).resumed_tiles == 10
     assert contents(folder) == expected
+
+
+def test_tiles_are_neither_lost_nor_mixed_with_another_releases(pair, expected, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        fail_after(patch, 10, KeyboardInterrupt())
+        run(pair.paths, tmp_path)
+    for module, message in (("folder", f"begun by torchfusion {__version__}"), ("job", "a worker has torchfusion 99")):
+        with monkeypatch.context() as patch, pytest.raises(ValueError, match=message):
+            patch.setattr(f"torchfusion.tiling.{module}.__version__", "99")
+            run(pair.paths, tmp_path)
+    record = tmp_path / "out.tif.tiles" / "run.pt"
+    moved = record.rename(tmp_path / "run.pt")
+    with pytest.raises(ValueError, match=r"has tiles but no run\.pt"):
+        run(pair.paths, tmp_path)
+    moved.rename(record)
+    assert run(pair.paths, tmp_path).resumed_tiles == 10
+    assert contents(tmp_path) == expected
 
 
 def test_two_runs_do_not_share_an_output(pair, tmp_path):

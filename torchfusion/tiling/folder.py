@@ -14,6 +14,7 @@ from torch import Tensor
 from ..io.atomic import atomic_path, remove_leftovers
 from ..io.raster import overlap
 from ..io.stored import StoredFormat
+from ..version import __version__
 from .layout import Layout
 
 FORMAT = StoredFormat("torchfusion tiled run", 1)  # the version covers the tiles' files too
@@ -58,9 +59,19 @@ class Folder:
     def resume(self, identity: dict[str, str], seed: int | None) -> dict[str, Any] | None:
         """What an earlier run with the same `identity` recorded, or None if there was no run."""
         if not self.record.exists():
-            self.clear()
+            if any(self.path.glob("tile-*.npy")):
+                raise ValueError(
+                    f"{self.path} has tiles but no {self.record.name} to say what they are; "
+                    "put that file back, or delete the folder to start afresh"
+                )
             return None
         stored = FORMAT.load(self.record)
+        # First, since another release may take its digests differently, and lay out its fitted models differently.
+        if (release := stored.get("release")) != __version__:
+            raise ValueError(
+                f"the unfinished run in {self.path} was begun by torchfusion {release}, and this is {__version__}. "
+                "Its tiles are kept: finish it with that version, or delete the folder to start afresh"
+            )
         changed = [name for name, value in identity.items() if stored["identity"].get(name) != value]
         if seed not in (None, stored["seed"]):
             changed.append("the seed")
@@ -73,16 +84,16 @@ class Folder:
 
     def begin(self, contents: dict[str, Any]) -> dict[str, Any]:
         """Record a new run. What is returned has been through the file, so it is what a resumed run will see."""
-        FORMAT.save(self.record, contents)
+        FORMAT.save(self.record, {"release": __version__, **contents})
         return FORMAT.load(self.record)
 
     def clear(self) -> None:
-        # The record goes first: tiles without one are never used.
-        self.record.unlink(missing_ok=True)
+        # The record goes last, so that a run that is killed here can still be resumed.
         for pattern in ("tile-*.npy", ".tile-*.partial"):
             for file in self.path.glob(pattern):
                 file.unlink(missing_ok=True)
         remove_leftovers(self.record)
+        self.record.unlink(missing_ok=True)
 
     def has(self, index: int) -> bool:
         return self._tile(index).exists()

@@ -14,16 +14,22 @@ from torch import Tensor
 
 from ..calibration.misfit import Misfit, without_misfits
 from ..context import numerics
+from ..methods.aihs import AdaptiveIHS
 from ..methods.base import Method, Run
+from ..methods.bicubic import Bicubic
+from ..methods.hardie import Hardie
+from ..methods.zhang import Zhang
 from ..model.observations import observe
 from ..randomness import derive_seed
 from ..result import standard_deviation
 from ..scene import Scene
+from ..version import __version__
 from .folder import Folder
 from .layout import Layout
 from .survey import has_data
 
 _CATCHING = threading.Lock()
+_BASELINES = (AdaptiveIHS, Bicubic, Hardie, Zhang)  # they sharpen the image with most bands, and cannot do without it
 
 Notes = list[tuple[type[Warning], str]]
 
@@ -42,9 +48,12 @@ class Job:
     seed: int
     with_std: bool
     folder: Folder
+    version: str  # of the package that planned the run
 
     def __call__(self, index: int) -> Notes:
         """Fuse a tile into the folder. The warnings are returned, since a worker's own go unread."""
+        if self.version != __version__:
+            raise ValueError(f"a worker has torchfusion {__version__} and this run {self.version}; install the same")
         for path in (self.folder.record, *(path for image in self.scene.images for path in image.source.paths)):
             if not path.exists():
                 raise ValueError(f"a worker cannot see {path}; all need the inputs and the output at the same paths")
@@ -64,7 +73,8 @@ class Job:
             for core, part in zip(self.layout.core(index), window, strict=True)
         )
         observations = observe(images, self.scene.known_sensors, self.noise_variance)
-        seen = observations.observed().any(0)[rows, columns]
+        needs_anchor = isinstance(self.method, _BASELINES)
+        seen = (observations.anchor.footprint() if needs_anchor else observations.observed().any(0))[rows, columns]
         if not seen.any():
             return []
         if all(torch.equal(item.live, live) for item, live in zip(observations, self.live, strict=True)):

@@ -32,12 +32,17 @@ class Cut(NamedTuple):
 
 
 class Mosaic:
-    """One image's mosaic, of `shape` on its own grid and `size` on the sharp one. `sensor` must not be circular."""
+    """One image's mosaic, of `shape` on its own grid and `size` on the sharp one. `sensor` must not be circular.
 
-    def __init__(self, shape: tuple[int, ...], size: Size, sensor: nn.Module, dtype: torch.dtype) -> None:
-        self.chain, self.size = Chain.of(sensor), size
+    Unless it is `faded`, the cuts must keep nothing of where their windows overlap.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], size: Size, sensor: nn.Module, dtype: torch.dtype, *, faded: bool
+    ) -> None:
+        self.chain, self.size, self.faded = Chain.of(sensor), size, faded
         self.image = torch.zeros(shape, dtype=dtype, device="cpu")
-        self.fine = self.image.new_zeros(shape[0], *size) if self.chain.spatial else None
+        self.fine = self.image.new_zeros(shape[0], *size) if faded and self.chain.spatial else None
         # The sums are taken about one of each band's values, so that a constant band stays exactly constant.
         self.level = self.image.new_full((shape[0], 1, 1), torch.nan)
 
@@ -47,7 +52,7 @@ class Mosaic:
         self.level = self.level.where(self.level.isfinite(), window.flatten(1).nanmedian(1).values[:, None, None])
         height, width = self.chain.out_size(size)
         window = window[:, :height, :width] - self.level
-        weight = torch.outer(rows.weights, columns.weights)[None].to(window)
+        weight = torch.outer(rows.weights, columns.weights)[None].to(window) if self.faded else window.new_ones(())
         if self.fine is not None:
             spatial = Spatial.of(self.chain.spatial, size, window.device)
             fine = _sharpened(window, sharp[:, : size[0], : size[1]], spatial)

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..calibration.misfit import fit_misfits, without_misfits
+from ..calibration.misfit import Misfit, fit_misfits, without_misfits
 from ..checkpoint import digest
 from ..context import numerics
 from ..inputs import check_has_data, check_noise_variance
 from ..methods.base import Method, Run
-from ..model.observations import observe
+from ..model.fit import fit_spectral_model
+from ..model.observations import Observations, observe
 from ..monitoring import Monitor
 from ..operators.chain import Chain
 from ..randomness import choose_seed
@@ -28,6 +29,8 @@ from .layout import Layout, for_windows, lay_out
 from .packing import pack, unpack
 from .sample import Sample
 from .survey import Survey, survey
+
+Variances = Sequence[torch.Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -71,21 +74,22 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, Scene
         stored["seed"],
         request.with_std,
         folder,
+        __version__,
     )
     return job, scene
 
 
-def _fit(
-    request: Request, sample: Sample, found: Survey, variances: list[torch.Tensor | None], monitor: Monitor
-) -> dict[str, Any]:
+def _fit(request: Request, sample: Sample, found: Survey, variances: Variances, monitor: Monitor) -> dict[str, Any]:
     seed, method = choose_seed(request.seed), request.method
     scene = request.scene
     if request.refine or None in scene.sensors:
         scene = scene.calibrated(sample.read(scene, found.coverage, blind=True), request.refine)
-    images = sample.read(scene, found.coverage, blind=False)
-    check_has_data(images)
-    observations = observe(images, scene.known_sensors, variances)
-    misfits = fit_misfits(observations)
+    if sample.is_whole:
+        observations = _observed(scene.read(), scene, variances)
+        misfits = fit_misfits(observations)
+    else:
+        misfits, noise = _fit_noise(scene, sample, found, variances)
+        observations = _observed(sample.read(scene, found.coverage, blind=False), scene, noise)
     monitor.start(method, seed)
     return {
         "seed": seed,
@@ -97,7 +101,22 @@ def _fit(
     }
 
 
-def _settings(request: Request, variances: list[torch.Tensor | None]) -> dict[str, str]:
+def _fit_noise(
+    scene: Scene, sample: Sample, found: Survey, given: Variances
+) -> tuple[list[Misfit], Sequence[torch.Tensor]]:
+    """From pixels as they are in the files: where the sample's windows fade into each other, noise averages out."""
+    wider, coverage = sample.for_noise(scene, found.coverage)
+    observations = _observed(wider.read(scene, coverage, blind=True), scene, given)
+    misfits = fit_misfits(observations)
+    return misfits, fit_spectral_model(without_misfits(observations, misfits)).noise_variance
+
+
+def _observed(images: list[torch.Tensor], scene: Scene, variances: Variances) -> Observations:
+    check_has_data(images)
+    return observe(images, scene.known_sensors, variances)
+
+
+def _settings(request: Request, variances: Variances) -> dict[str, str]:
     """By the names that a refusal uses."""
     modules = [value for value in vars(request.method).values() if isinstance(value, nn.Module)]
     return {
@@ -106,5 +125,4 @@ def _settings(request: Request, variances: list[torch.Tensor | None]) -> dict[st
         "the method": digest([], modules, re.sub(r" at 0x\w+", "", repr(request.method))),
         "the tile size": str(request.tile),
         "whether a standard deviation is wanted": str(request.with_std),
-        "the version of torchfusion": __version__,
     }

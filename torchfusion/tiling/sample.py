@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..placement import Placed
@@ -41,32 +42,50 @@ class Sample:
 
     strips: tuple[list[Strip], list[Strip]]
     cell: int  # the side of a window
+    side: int  # of a square with as many pixels as all the windows
 
     @staticmethod
     def plan(scene: Scene, method: object, tile: int | None) -> Sample:
-        ratio, (_, height, width) = max(image.ratio for image in scene.images), scene.shape
-        limit = largest_window(scene, method)
+        ratio, limit = max(image.ratio for image in scene.images), largest_window(scene, method)
         side = min(max(LEAST_SIDE, COARSE_SIDE * ratio, tile or limit), limit, max(2 * LEAST_SIDE, COARSE_SIDE * ratio))
         count = max(FEWEST_WINDOWS, side // (WINDOW_SIDE * ratio))
         cell = round_up(max(side // count, WINDOW_SIDE * ratio), scene.unit)
-        area = (count * cell) ** 2
+        return Sample._spread(scene, count * cell, cell)
+
+    @staticmethod
+    def _spread(scene: Scene, side: int, cell: int) -> Sample:
+        _, height, width = scene.shape
         # A narrow scene is taken at its full width, and for longer.
-        lengths = (max(count * cell, area // other) for other in (width, height))
+        lengths = (max(side, side**2 // other) for other in (width, height))
         rows, columns = (
             _strips(whole, length, cell, scene.unit) for whole, length in zip((height, width), lengths, strict=True)
         )
-        return Sample((rows, columns), cell)
+        return Sample((rows, columns), cell, side)
+
+    def for_noise(self, scene: Scene, coverage: Tensor) -> tuple[Sample, Tensor]:
+        """A sample with windows twice as wide, which lose less to their gutters, and the coverage of its cells.
+
+        The sharp image's noise is a small difference of two large powers, and the more so the higher the ratio. Its
+        fit holds nothing but the inputs, so from a ratio of 3 there is room for four times the pixels.
+        """
+        side = max(self.side * (2 if scene.images[scene.richest].ratio > 2 else 1), FEWEST_WINDOWS * 2 * self.cell)
+        pooled = F.avg_pool2d(F.pad(coverage, (0, coverage.shape[1] % 2, 0, len(coverage) % 2))[None], 2)[0]
+        return Sample._spread(scene, side, 2 * self.cell), pooled
+
+    @property
+    def is_whole(self) -> bool:
+        return all(len(strips) == 1 for strips in self.strips)
 
     def read(self, scene: Scene, coverage: Tensor, *, blind: bool) -> list[Tensor]:
         """One mosaic for each image. `coverage` is that of a survey with this sample's cells.
 
-        The windows cannot be joined truly while a sensor is in doubt, so `blind` leaves holes where they meet.
+        `blind` leaves holes where the windows meet, and all other pixels as they are. That needs no sensor.
         """
-        if all(len(strips) == 1 for strips in self.strips):
+        if self.is_whole:
             return scene.read()
         widest = max(max(FADE * image.ratio, 2 * reach(image)) for image in scene.images)
         overlap = round_up(min(max(LEAST_FADE, widest), self.cell // 3), scene.unit)
-        mosaics = [self._blank(scene, image) for image in scene.images]
+        mosaics = [self._blank(scene, image, blind) for image in scene.images]
         crossings = list(itertools.product(*self.strips))
         for crossing, corner in zip(crossings, self._corners(crossings, coverage), strict=True):
             rows, columns = (
@@ -77,12 +96,12 @@ class Sample:
                 mosaic.add(window, windows[scene.sharpest], rows, columns)
         return [mosaic.result() for mosaic in mosaics]
 
-    def _blank(self, scene: Scene, image: Placed) -> Mosaic:
+    def _blank(self, scene: Scene, image: Placed, blind: bool) -> Mosaic:
         rows, columns = (strips[-1].start - strips[-1].position for strips in self.strips)  # left out of the sample
         bands, height, width = image.source.shape
         shape = bands, height - rows // image.ratio, width - columns // image.ratio
         size = scene.shape[1] - rows, scene.shape[2] - columns
-        return Mosaic(shape, size, uncurled(image.geometry), scene.dtype)
+        return Mosaic(shape, size, uncurled(image.geometry), scene.dtype, faded=not blind)
 
     def _corners(self, crossings: list[tuple[Strip, Strip]], coverage: Tensor) -> list[tuple[int, int]]:
         """Where each window is read: at its crossing or, if data are scarce there, at a full cell far from the rest."""
