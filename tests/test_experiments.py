@@ -23,11 +23,18 @@ def run(script, table, arguments, folder, monkeypatch):
     return list(csv.reader((folder / f"{table}.csv").read_text().splitlines()))[1:]
 
 
-@pytest.mark.parametrize(("script", "methods"), [("aviris_ms", 5), ("pavia_ms", 5), ("pavia_pan", 6)])
+@pytest.mark.parametrize(("script", "methods"), [("aviris_ms", 7), ("pavia_ms", 7), ("pavia_pan", 8)])
 def test_tables_of_methods(script, methods, tmp_path, monkeypatch):
     rows = run(script, "results", ["--crop", ":,:32,:32"], tmp_path, monkeypatch)
     rsnr = {row[1]: float(row[2]) for row in rows}
-    assert len(rsnr) == methods and rsnr["hmc"] > rsnr["bicubic"]
+    assert len(rsnr) == methods and min(rsnr["hmc"], rsnr["adaptive"]) > rsnr["bicubic"]
+
+
+def test_a_named_sensor_needs_wavelengths(tmp_path, monkeypatch, capsys):
+    np.save(tmp_path / "scene.npy", indian_pines()[0][:, :8, :8])
+    with pytest.raises(SystemExit):
+        run("aviris_ms", "results", [str(tmp_path / "scene.npy"), "--band-axis", "0"], tmp_path, monkeypatch)
+    assert "add --wavelengths 400:2500" in capsys.readouterr().err
 
 
 def test_noise_on_a_scene_from_a_file(tmp_path, monkeypatch):

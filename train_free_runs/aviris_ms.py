@@ -4,7 +4,8 @@ from experiment import Experiment, run
 
 
 def main(experiment: Experiment) -> None:
-    experiment.compare("paper", ["bicubic", "hardie", "zhang", "paper", "hmc"])
+    experiment.require_wavelengths("400:2500")
+    experiment.compare("paper", ["bicubic", "hardie", "zhang", "paper", "hmc", "closed_form", "adaptive"])
 
 
 if __name__ == "__main__":

@@ -39,6 +39,13 @@ class Experiment:
         short = self.quick and hasattr(settings, "burn_in")
         return replace(settings, draws=QUICK_SWEEPS, burn_in=QUICK_SWEEPS) if short else settings
 
+    def require_wavelengths(self, nominal: str) -> None:
+        """Without them the protocol would average equal runs of bands, which is not the paper's sensor."""
+        if self.wavelengths is None:
+            raise ValueError(
+                f"{self.scene} has no wavelengths to place the sensor's bands; add --wavelengths {nominal}"
+            )
+
     def compare(self, protocol: str, names: Sequence[str]) -> None:
         scenes, methods = {self.scene: (self.cube, self.wavelengths)}, {name: self.method(name) for name in names}
         comparison = compare(scenes, protocol, methods, seed=self.seed, output=self.folder)

@@ -8,7 +8,8 @@ from experiment import ROSIS_NM, Experiment, run
 
 
 def main(experiment: Experiment) -> None:
-    experiment.compare("paper", ["bicubic", "hardie", "zhang", "paper", "hmc"])
+    experiment.require_wavelengths("430:860")
+    experiment.compare("paper", ["bicubic", "hardie", "zhang", "paper", "hmc", "closed_form", "adaptive"])
 
 
 if __name__ == "__main__":

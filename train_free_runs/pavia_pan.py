@@ -8,7 +8,7 @@ from experiment import ROSIS_NM, Experiment, run
 
 
 def main(experiment: Experiment) -> None:
-    experiment.compare("paper_pan", ["bicubic", "aihs", "hardie", "zhang", "paper", "hmc"])
+    experiment.compare("paper_pan", ["bicubic", "aihs", "hardie", "zhang", "paper", "hmc", "closed_form", "adaptive"])
 
 
 if __name__ == "__main__":

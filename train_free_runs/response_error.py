@@ -1,7 +1,8 @@
 """RSNR against the error in the spectral response (FSNR). The paper says that it stays ahead above 8 dB.
 
-The images are made with the true response, and the methods are told one with white noise added. The baselines do not
-use the response, so their lines are flat.
+The images are made with the true response, and the methods are told one with white noise added. As in the paper, the
+noise goes on the non-zero entries only, and FSNR is the mean square of all entries over its variance. The baselines do
+not use the response, so their lines are flat. "hmc" stands for the paper's slower sampler of the same model.
 """
 
 import torch
@@ -12,8 +13,9 @@ from torchfusion import SpectralResponse, fuse, metrics, pictures
 from torchfusion.comparison import PROTOCOLS, Table
 
 FSNRS = (0, 5, 8, 10, 15, 20, 30)  # dB
+METHODS = ("hardie", "zhang", "hmc", "closed_form", "adaptive")
 # {curve: (method, whether it may correct the response from the images)}
-CURVES = {name: (name, False) for name in ("hardie", "zhang", "paper", "hmc")} | {"hmc_refined": ("hmc", True)}
+CURVES = {name: (name, False) for name in METHODS} | {"adaptive_refined": ("adaptive", True)}
 
 
 def main(experiment: Experiment) -> None:
@@ -21,7 +23,7 @@ def main(experiment: Experiment) -> None:
     spatial, true = seen.sensors[0], seen.sensors[1].matrix
     # One direction of error at every level, so that the curves show its size alone.
     error = torch.randn(true.shape, generator=torch.Generator().manual_seed(experiment.seed))
-    error *= true.norm() / error.norm()
+    error *= (true != 0) * true.square().mean().sqrt()
     levels = FSNRS[2::4] if experiment.quick else FSNRS
     figure, ((panel,),) = pictures.new_figure(1, 1, (6, 4))
     rows = []
