@@ -103,6 +103,14 @@ def test_gradients_are_finite_on_degenerate_scenes(scene):
     assert all(image.grad.isfinite().all() for image in images)
 
 
+@pytest.mark.parametrize(("bands", "within"), [(4, 2), (40, 1.15)])
+def test_the_noise_is_found_with_few_bands_and_with_many(bands, within):
+    truth, sensors = smooth_scene(96, 96, bands, materials=6), [Decimate(2), response(1, bands)]
+    found = fuse(simulate(truth, sensors, 45, seed=0), sensors, method="closed_form").noise_variance[0]
+    true = sensors[0](truth).square().mean((1, 2)) * 10**-4.5
+    assert 1 / within < (found / true).log().mean().exp() < within
+
+
 def test_the_fit_recovers_a_field_drawn_from_the_prior():
     size, power, offset = 96, 1.25, 1 / 64
     frequencies = np.fft.fftfreq(size)

@@ -107,7 +107,7 @@ def _fit(observations: Observations) -> tuple[AdaptiveModel, _Start]:
     prior_mean = fit_prior_mean(guide, anchor, subspace.project(anchor), usable, generator)
     mean = prior_mean(guide).to(subspace.dtype)
 
-    field = fit_field(_less(mean, likelihood), spectral)
+    field = fit_field(_less(mean, likelihood), spectral, match_sharpest=True)
     posterior = _stationary(likelihood, field, mean)
     estimate, deviation = posterior.mean(iterations=MAX_STEPS), posterior.deviation(generator, MAX_STEPS)
     edges = EdgeStatistics.of(estimate - mean, deviation, _seen_sharply(observations), LEADING)

@@ -40,7 +40,7 @@ class Zhang(Method[ZhangModel]):
 
     def fit(self, observations: Observations, run: Run) -> ZhangModel:
         anchor = observations.anchor
-        subspace = fit_subspace(observations, anchor_noise(anchor))
+        subspace = fit_subspace(observations, anchor_noise(observations))
         coarse, guide = subspace.project(anchor), anchor.degrade(guide_image(observations, subspace.dtype))
         usable = None if anchor.valid is None else anchor.footprint()
         guide_mean = Spectra.of(guide, anchor.complete).mean.to(guide)[:, None, None]  # over the subspace's pixels

@@ -20,7 +20,7 @@ class SpectralModel:
 
 
 def fit_spectral_model(observations: Observations, subspace_size: int | float | None = None) -> SpectralModel:
-    noise = anchor_noise(observations.anchor)
+    noise = anchor_noise(observations)
     subspace = fit_subspace(observations, noise, subspace_size)
     variances = (
         noise if item is observations.anchor else other_noise(observations, item, subspace) for item in observations

@@ -8,19 +8,41 @@ import torch
 from torch import Tensor
 
 from ..operators.spectral import mix
+from .linalg import identity_like
 from .observations import Observation, Observations
 from .spectra import Spectra
 from .subspace import Subspace
 
 NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated as 60 dB, which keeps solves stable
 MAX_LEVERAGE = 0.9  # a band that has a component nearly to itself says little about its own noise
+FEW_BANDS = 12  # up to here, factor analysis put the noise up to ten times too high
 CERTAINTY = 3  # standard errors
 PIXELS_PER_BAND = 20  # with this many, the fine detail alone is enough to estimate the noise from
 
 
-def anchor_noise(anchor: Observation) -> Tensor:
+def anchor_noise(observations: Observations) -> Tensor:
     """The noise of the image with most bands: what no combination of the other bands explains."""
-    return _finish(anchor, None if anchor.noise_variance is not None else _unexplained_variance(anchor))
+    anchor = observations.anchor
+    if anchor.noise_variance is not None:
+        return _finish(anchor, None)
+    variance = _unexplained_variance(anchor)
+    return _finish(
+        anchor, variance * _share_allowed(observations, variance) if len(variance) <= FEW_BANDS else variance
+    )
+
+
+def _share_allowed(observations: Observations, variance: Tensor) -> Tensor:
+    """A few bands leave signal unexplained too. But all their noise must show in D(other) - R(anchor)."""
+    anchor, other = observations.anchor, observations.others[0]
+    usable = comparable_pixels(anchor, other)
+    count = anchor.image[0].numel() if usable is None else int(usable.sum())
+    if other.spatial is not None or not (anchor.live.all() and other.live.all()) or count < 4:
+        return variance.new_ones(())
+    response = other.respond(observations.lift(identity_like(variance)))
+    difference = anchor.degrade(other.image) - mix(response, anchor.image)
+    power = (difference.flatten(1) if usable is None else difference[:, usable]).double().square().mean(1)
+    expected = (response.square() @ variance).clamp(min=1e-300)
+    return ((power / expected).min() * (1 + math.sqrt(2 / count))).clamp(max=1)
 
 
 def other_noise(observations: Observations, other: Observation, subspace: Subspace) -> Tensor:
