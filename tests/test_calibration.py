@@ -299,6 +299,17 @@ def test_a_misfit_comes_off_the_image_that_has_it(which):
     assert max(errors[1]) < 0.5 * errors[0][which]
 
 
+def test_a_dead_band_that_the_response_weighs_is_no_haze():
+    hazy = SHARP + 0.1 * np.cos(np.linspace(0, np.pi, 64))
+    images = observed(COARSE, hazy)
+    images[0][5] = torch.nan
+    before = observe(images, [true_blur(), SpectralResponse(RESPONSE)])
+    coarse, sharp = without_misfits(before, fit_misfits(before))
+    # Taken for zero, the band would leave 30% of the second sharp band unexplained.
+    assert np.abs(sharp.image.numpy() - SHARP).mean() < 0.3 * np.abs(hazy - SHARP).mean()
+    assert coarse.live.tolist() == [band != 5 for band in range(BANDS)] and coarse.image.isfinite().all()
+
+
 @pytest.mark.parametrize(
     ("coarse", "sharp", "options", "message"),
     [

@@ -1,5 +1,7 @@
 import csv
 import json
+import os
+import sys
 
 import numpy as np
 import pytest
@@ -75,6 +77,12 @@ def test_score_with_and_without_a_reference(cube, capsys):
     assert [float(row[key]) for key in ("D_lambda", "D_s", "QNR")] == pytest.approx([0, 0, 1], abs=1e-6)
 
 
+def test_score_takes_two_variables_of_one_file(cube, capsys):
+    np.savez("both.npz", fused=1.1 * cube, truth=cube)
+    assert main(["score", "both.npz:fused", "both.npz:truth", "--band-axis", "0", "--format", "csv"]) == 0
+    assert float(next(csv.DictReader(capsys.readouterr().out.splitlines()))["RSNR (dB)"]) == pytest.approx(20)
+
+
 def test_compare_keeps_the_rest_when_a_scene_fails(cube, tmp_path, capsys):
     (tmp_path / "broken.tif").write_bytes(b"II*")
     command = "compare . --protocol gaussian8 --methods bicubic -o out --figures 0"
@@ -93,7 +101,8 @@ def test_compare_keeps_the_rest_when_a_scene_fails(cube, tmp_path, capsys):
         ("simulate scene.tif -o out --wavelengths 400,500", "16 bands"),
         ("simulate scene.tif -o out --bands pan", "add --sensor"),
         ("simulate scene.tif -o out --band-centres 500", "--band-fwhm"),
-        ("simulate scene.tif -o out --blur-kernel scene.tif", "--blur-kernel"),
+        ("simulate scene.tif -o out --blur-kernel scene.tif", "scene.tif"),
+        ("compare --wavelengths 400,500", "200 bands"),
         ("simulate scene.tif -o out --block-mean --offset 1", "--offset"),
         ("simulate scene.tif -o out --snr 1,2,3", "--snr"),
         ("simulate scene.tif -o out --ratio 0", "--ratio"),
@@ -107,3 +116,24 @@ def test_refusals_are_one_line(cube, capsys, command, message):
     assert main(command.split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_compare_can_have_the_sensors_estimated(capsys):
+    assert main(["compare", "--blind", "--protocol", "gaussian4", "--methods", "closed_form"]) == 0
+    assert float(capsys.readouterr().out.split("closed_form")[1].split()[0]) > 28  # bicubic has 23.6 dB
+
+
+def test_a_scene_whose_nodata_reaches_every_coarse_pixel_is_refused(cube, capsys):
+    cube[:, ::4, ::4] = np.nan
+    np.save("holes.npy", cube)
+    assert main(["simulate", "holes.npy", "-o", "out", "--band-axis", "0"]) == 1
+    assert "would see nodata" in capsys.readouterr().err
+
+
+def test_a_closed_pipe_ends_the_command_quietly(cube, monkeypatch, capsys):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert main(["score", "scene.tif", "scene.tif"]) == 141
+    assert capsys.readouterr().err == ""

@@ -212,3 +212,12 @@ def test_every_operator_is_saved_and_nothing_else():
     torch.save(sensors, "pickled.pt")
     with pytest.raises(ValueError, match="not a torchfusion sensor file"):
         load_sensors("pickled.pt")
+
+
+def test_a_sensor_file_of_format_1_still_opens():
+    coarse, unknown, sharp = load_sensors(Path(__file__).parent / "stored" / "sensors_v1.pt")
+    scene = torch.arange(32.0).view(2, 4, 4)
+    # A quarter of the pixel to the right, wrapping around, and the rest of its own; rows 0 and 2, columns 1 and 3.
+    assert coarse(scene)[0].tolist() == [[1.25, 2.25], [9.25, 10.25]] and unknown is None
+    # Block means of 2.5, 4.5, 10.5 and 12.5, plus half of the 16 between the bands, doubled, plus 1.
+    assert sharp(scene).tolist() == [[[22, 26], [38, 42]]]

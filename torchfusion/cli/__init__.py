@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +14,7 @@ from typing import Any
 from ..version import __version__
 
 COMMANDS = ["demo", "fuse", "simulate", "score", "compare"]
-INTERRUPTED = 130  # the shell's code for Ctrl-C
+INTERRUPTED, PIPE_CLOSED = 130, 141  # the shell's codes for Ctrl-C and for SIGPIPE
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,9 +31,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return arguments.run(arguments) or 0
+            code = arguments.run(arguments) or 0
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python flushes once more on its way out, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
     except (ValueError, OSError) as error:
-        _say("error", error)
+        _say("error", re.sub(r"^\[Errno \d+\] ", "", str(error)))
         return 1
     except KeyboardInterrupt as interruption:
         print("; ".join(["torchfusion: interrupted", *interruption.args]), file=sys.stderr)

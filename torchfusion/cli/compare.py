@@ -13,7 +13,9 @@ from pathlib import Path
 from ..comparison import compare
 from ..comparison.scenes import scenes_at
 from ..datasets import indian_pines
+from ..io import Raster
 from ..methods import METHODS
+from . import options
 from .degradation import add_degradation_options, chosen_protocol, read_scene
 
 SLOW_METHODS = ("paper",)
@@ -39,7 +41,7 @@ def run(arguments: Namespace) -> int:
     read = partial(read_scene, arguments=arguments)
     scenes = [scene for path in arguments.scenes for scene in scenes_at(path, read)]
     comparison = compare(
-        scenes or {"Indian Pines": indian_pines()},
+        scenes or {"Indian Pines": _bundled_scene(arguments)},
         chosen_protocol(arguments),
         [name for names in arguments.methods for name in names.split(",")],
         seed=arguments.seed,
@@ -52,3 +54,8 @@ def run(arguments: Namespace) -> int:
         print(f"\nTables, figures and settings are in {arguments.output}. To see the runs:")
         print(f"tensorboard --logdir {shlex.quote(str(arguments.output / 'tensorboard'))}")
     return int(bool(comparison.failures))
+
+
+def _bundled_scene(arguments: Namespace) -> Raster:
+    cube, wavelengths = indian_pines()
+    return Raster(cube, wavelengths=options.scene_wavelengths(arguments, len(cube), wavelengths.numpy()))

@@ -55,11 +55,11 @@ def run(arguments: argparse.Namespace) -> None:
 def _report(result: FusionResult, trial: Trial, method: str, folder: Path) -> None:
     images = {"bicubic": fuse(trial.images, trial.sensors, method="bicubic").image, method: result.image}
     scores = {name: metrics.score(image, trial.reference, PROTOCOLS["paper"].ratio) for name, image in images.items()}
-    print(Table(["method", *map(str.upper, scores[method])], [[name, *row.values()] for name, row in scores.items()]))
     write_image(folder / "fused.tif", result.image, wavelengths=trial.wavelengths)
     if result.std is not None:
         write_image(folder / "std.tif", result.std, wavelengths=trial.wavelengths)
     _draw(result, trial, method, folder / "demo.png")
+    print(Table(["method", *map(str.upper, scores[method])], [[name, *row.values()] for name, row in scores.items()]))
     print(f"\nThe fused image and a picture are in {folder}. To see the run:\n{_tensorboard(folder)}")
 
 

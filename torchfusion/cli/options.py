@@ -14,7 +14,7 @@ from torch import nn
 
 from ..io import Raster, Source, open_image, read_image
 from ..io.band_files import in_natural_order
-from ..io.text import read_text
+from ..io.number_table import read_matrix, read_wavelengths
 from ..io.wavelengths import nanometres_per_unit
 from ..operators import Blur, Decimate, SpectralResponse, Subsample
 from ..operators.blur import PADDINGS
@@ -132,10 +132,10 @@ def scene_wavelengths(arguments: Namespace, bands: int, stored: np.ndarray | Non
     if re.fullmatch(r"\d+(\.\d*)?:\d+(\.\d*)?", given):
         first, last = map(float, given.split(":"))
         values = np.linspace(first, last, bands)
-    elif re.fullmatch(r"[\d., ]+", given):
+    elif re.fullmatch(r"[\d., ]*\d[., ]*", given):
         values = np.array(numbers(given))
     else:
-        values = _number_file(Path(given), "--wavelengths").ravel()
+        values = read_wavelengths(Path(given).expanduser(), bands)
     if len(values) != bands or not (values > 0).all():
         raise ValueError(f"--wavelengths gives {len(values)} values; give a positive one for each of the {bands} bands")
     return values * nanometres_per_unit(values)
@@ -165,18 +165,7 @@ def _blur(arguments: Namespace, ratio: int) -> Blur | None:
         return Blur.from_mtf(arguments.mtf_gain, ratio)
     if arguments.blur_kernel is None:
         return None
-    kernel = _number_file(arguments.blur_kernel, "--blur-kernel")
+    kernel = read_matrix(arguments.blur_kernel.expanduser())
     if kernel.ndim != 2 or not kernel.sum() > 0:
         raise ValueError(f"--blur-kernel {arguments.blur_kernel} must hold rows and columns with a positive sum")
     return Blur((kernel / kernel.sum()).astype(np.float32))
-
-
-def _number_file(path: Path, option: str) -> np.ndarray:
-    path = path.expanduser()
-    try:
-        if path.suffix.lower() == ".npy":
-            return np.load(path, mmap_mode="r", allow_pickle=False).astype(float)
-        lines = (line.partition("#")[0] for line in read_text(path).splitlines())
-        return np.array([numbers(line) for line in lines if line.strip()])
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{option} {path} must be a .npy array, or equal rows of plain numbers ({error})") from error

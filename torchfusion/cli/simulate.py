@@ -33,6 +33,8 @@ def run(arguments: Namespace) -> None:
     scene = read_scene(arguments.scene, arguments)
     seen = protocol.observe(scene.data, scene.wavelengths, arguments.seed)
     coarse, sharp = seen.images
+    if coarse.isnan().all():
+        raise ValueError(f"every coarse pixel would see nodata in {arguments.scene}; crop it, or lower --ratio")
     grid = scene.georeference and _coarse_grid(scene.georeference, seen.sensors[0], protocol.ratio)
     rasters = [
         replace(scene, data=coarse, georeference=grid),

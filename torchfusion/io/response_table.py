@@ -3,29 +3,20 @@
 Long form has a band, a wavelength and a response on each line. Wide form has a column, or a line, per band.
 """
 
-import csv
 import itertools
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from .cells import DELIMITERS, WAVELENGTH_HEADING, Row, count_numbers, number, split_rows
 from .text import read_text
 from .wavelengths import LONGEST_MICROMETRES, nanometres_per_unit
 
-_DELIMITERS = "\t;|, "  # in order of trust: commas may be decimal, and spaces may be padding
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
-_WAVELENGTH_HEADING = re.compile(r"wave|lambda|λ|(?<![a-z])(wl|wvl|nm|um|μm|microns?)(?![a-z])", re.IGNORECASE)
 _BAND_HEADING = re.compile(r"((band|channel)[\s_-]*(name|number|no\.?|id)?|name)$", re.IGNORECASE)
 _RESPONSE_HEADING = re.compile(r"resp|rsr|srf|sensitiv|value|weight", re.IGNORECASE)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def read_curves(path: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -62,7 +53,7 @@ def _curve(path: Path, band: str, pairs: np.ndarray, unit: float) -> tuple[np.nd
     return wavelengths, responses / responses.max()
 
 
-def _points(path: Path, headings: list[str], rows: list[_Row]) -> Iterator[tuple[str, float, float]]:
+def _points(path: Path, headings: list[str], rows: list[Row]) -> Iterator[tuple[str, float, float]]:
     """Every (band, wavelength, response) of the table."""
     band, wavelength, responses = _columns(path, headings, rows)
     label = ""
@@ -76,7 +67,7 @@ def _points(path: Path, headings: list[str], rows: list[_Row]) -> Iterator[tuple
                 yield name, _cell(path, row, wavelength), _cell(path, row, column)
 
 
-def _columns(path: Path, headings: list[str], rows: list[_Row]) -> tuple[int | None, int, list[int]]:
+def _columns(path: Path, headings: list[str], rows: list[Row]) -> tuple[int | None, int, list[int]]:
     """Which column names the band (in long form), which holds the wavelength, and which the responses."""
     used = [column for column in range(len(headings)) if any(row.cells[column] for row in rows)]
     if (
@@ -90,11 +81,11 @@ def _columns(path: Path, headings: list[str], rows: list[_Row]) -> tuple[int | N
     if band is None and len(used) == 3 and _holds_labels([row.cells[used[0]] for row in rows]):
         band = used[0]
     others = [
-        column for column in used if column != band and any(_number(row.cells[column]) is not None for row in rows)
+        column for column in used if column != band and any(number(row.cells[column]) is not None for row in rows)
     ]
     if len(others) < 2:
         raise ValueError(f"{path} needs a column of wavelengths and one of responses; check that both hold numbers")
-    wavelength = next((column for column in others if _WAVELENGTH_HEADING.search(headings[column])), others[0])
+    wavelength = next((column for column in others if WAVELENGTH_HEADING.search(headings[column])), others[0])
     responses = [column for column in others if column != wavelength]
     if band is not None and len(responses) > 1:
         responses = [column for column in responses if _RESPONSE_HEADING.search(headings[column])]
@@ -111,16 +102,16 @@ def _holds_labels(cells: list[str]) -> bool:
     return 2 * len(set(cells)) <= len(cells)
 
 
-def _table(path: Path) -> tuple[list[str], list[_Row]]:
+def _table(path: Path) -> tuple[list[str], list[Row]]:
     """The headings (blank if there are none) and the lines of data, all of one length."""
     lines = read_text(path).splitlines()
-    rows = max((_split(lines, delimiter) for delimiter in _DELIMITERS), key=lambda rows: sum(map(_is_data, rows)))
+    rows = max((split_rows(lines, delimiter) for delimiter in DELIMITERS), key=lambda rows: sum(map(_is_data, rows)))
     start = next((index for index, row in enumerate(rows) if _is_data(row)), None)
     if start is None:
         raise ValueError(f"{path} holds no table of numbers; save it as CSV with columns band, wavelength, response")
     if _has_a_line_per_band(rows[start:]):
         first, *columns = itertools.zip_longest(*(row.cells for row in rows[start:]), fillvalue="")
-        return ["wavelength", *first[1:]], [_Row(rows[start].line, list(cells)) for cells in columns]
+        return ["wavelength", *first[1:]], [Row(rows[start].line, list(cells)) for cells in columns]
     headings, body = _headings_and_body(rows, start)
     if headings and (long := next((row for row in body if any(row.cells[len(headings) :])), None)):
         raise ValueError(
@@ -128,65 +119,40 @@ def _table(path: Path) -> tuple[list[str], list[_Row]]:
             "head every column, and separate with semicolons if numbers have decimal commas"
         )
     width = max((len(row.cells) for row in body), default=0)
-    return (headings + [""] * width)[:width], [_Row(row.line, (row.cells + [""] * width)[:width]) for row in body]
+    return (headings + [""] * width)[:width], [Row(row.line, (row.cells + [""] * width)[:width]) for row in body]
 
 
-def _has_a_line_per_band(rows: list[_Row]) -> bool:
+def _has_a_line_per_band(rows: list[Row]) -> bool:
     labels = [row.cells[0] for row in rows]
-    named = _BAND_HEADING.match(labels[0]) or all(_number(label) is None for label in labels)
+    named = _BAND_HEADING.match(labels[0]) or all(number(label) is None for label in labels)
     return bool(named) and len(set(labels)) == len(labels) > 1 and len(rows[0].cells) > 3
 
 
-def _headings_and_body(rows: list[_Row], start: int) -> tuple[list[str], list[_Row]]:
+def _headings_and_body(rows: list[Row], start: int) -> tuple[list[str], list[Row]]:
     """Leaves out titles, units and notes. `start` is the first line with two numbers."""
     if _names_wavelengths(rows[start]):  # the bands are headed by numbers
         start += 1
     above = [row for row in rows[:start] if sum(map(bool, row.cells)) > 1]
-    heading = max(above, key=lambda row: (_names_wavelengths(row), sum(map(bool, row.cells))), default=_Row(0, []))
+    heading = max(above, key=lambda row: (_names_wavelengths(row), sum(map(bool, row.cells))), default=Row(0, []))
     # A line of words under the headings gives units; one with a number in it is faulty data, to be reported.
-    body = [row for row in rows[:start] if row.line > heading.line and _count_numbers(row)]
-    body += [row for row in rows[start:] if sum(map(bool, row.cells)) > 1 or _count_numbers(row)]
+    body = [row for row in rows[:start] if row.line > heading.line and count_numbers(row)]
+    body += [row for row in rows[start:] if sum(map(bool, row.cells)) > 1 or count_numbers(row)]
     return heading.cells, [row for row in body if row.cells != heading.cells]
 
 
-def _split(lines: list[str], delimiter: str) -> list[_Row]:
-    rows = []
-    for number, line in enumerate(lines, 1):
-        text = (" ".join(line.split()) if delimiter == " " else line).replace("\0", "")
-        if len(text) < csv.field_size_limit() and not text.lstrip().startswith("#"):
-            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-            rows.append(_Row(number, [cell.strip() for cell in cells]))
-    return [row for row in rows if any(row.cells)]
+def _is_data(row: Row) -> bool:
+    return count_numbers(row) >= 2
 
 
-def _count_numbers(row: _Row) -> int:
-    return sum(_number(cell) is not None for cell in row.cells)
-
-
-def _is_data(row: _Row) -> bool:
-    return _count_numbers(row) >= 2
-
-
-def _names_wavelengths(row: _Row) -> bool:
+def _names_wavelengths(row: Row) -> bool:
     """A cell such as "450 nm" does not count: it is the name of a band."""
-    return any(_WAVELENGTH_HEADING.search(cell) and not re.search(r"\d", cell) for cell in row.cells)
+    return any(WAVELENGTH_HEADING.search(cell) and not re.search(r"\d", cell) for cell in row.cells)
 
 
-def _cell(path: Path, row: _Row, column: int) -> float:
-    value = _number(row.cells[column])
+def _cell(path: Path, row: Row, column: int) -> float:
+    value = number(row.cells[column])
     if value is None:
         raise ValueError(
             f"line {row.line} of {path} has {row.cells[column]!r} where a number belongs; correct or remove it"
         )
     return value
-
-
-def _number(text: str) -> float | None:
-    if text.endswith("%"):
-        value = _number(text[:-1])
-        return None if value is None else value / 100
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) and "_" not in text else None

@@ -1,0 +1,74 @@
+"""Small arrays that people type or export: a blur kernel, or a list of wavelengths."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .cells import DELIMITERS, WAVELENGTH_HEADING, Row, count_numbers, number, split_rows
+from .errors import decoding
+from .text import read_text
+
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # which is no comment
+
+
+def read_matrix(path: Path) -> np.ndarray:
+    """A `.npy` array, or rows of numbers below any titles."""
+    if path.suffix.lower() == ".npy":
+        with decoding(path):
+            return np.load(path, mmap_mode="r", allow_pickle=False).astype(float)
+    return _numbers(path, _titles_and_body(path)[1])
+
+
+def read_wavelengths(path: Path, bands: int) -> np.ndarray:
+    """A list or, of a table with a line per band, the column that is headed as wavelengths or follows band numbers."""
+    if path.suffix.lower() == ".npy":
+        return read_matrix(path).ravel()
+    titles, body = _titles_and_body(path)
+    for title in titles:
+        named = [index for index, cell in enumerate(title.cells) if WAVELENGTH_HEADING.search(cell)]
+        if named and len(title.cells) > 1 and len(body) == bands and len(title.cells) >= len(body[0].cells) > 1:
+            return _numbers(path, [Row(row.line, row.cells[named[0] :][:1] or [""]) for row in body]).ravel()
+    table = _numbers(path, body)
+    if len(table) != bands or table.shape[1] == 1:
+        return table.ravel()
+    if table.shape[1] == 2 and np.array_equal(table[:, 0] - (table[0, 0] == 1), np.arange(bands)):
+        return table[:, 1]
+    raise ValueError(f"{path} has {table.shape[1]} columns; head one 'wavelength', and write decimals with a point")
+
+
+def _titles_and_body(path: Path) -> tuple[list[Row], list[Row]]:
+    lines = [line.partition("#")[0] for line in _SPREADSHEET_ERROR.sub(r"\1", read_text(path)).splitlines()]
+    rows = max((_filled(split_rows(lines, delimiter)) for delimiter in DELIMITERS), key=_plausibility)
+    start = next((index for index, row in enumerate(rows) if _is_data(row)), None)
+    if start is None:
+        raise ValueError(f"{path} holds no rows of numbers; save it as plain text or as .npy")
+    return rows[:start], rows[start:]
+
+
+def _is_data(row: Row) -> bool:
+    return 2 * count_numbers(row) >= len(row.cells) and not any(map(WAVELENGTH_HEADING.search, row.cells))
+
+
+def _numbers(path: Path, rows: list[Row]) -> np.ndarray:
+    for row in rows:
+        if wrong := [cell for cell in row.cells if number(cell) is None]:
+            raise ValueError(f"line {row.line} of {path} has {wrong[0][:40]!r} where a number belongs; correct it")
+        if len(row.cells) != len(rows[0].cells):
+            raise ValueError(
+                f"lines {rows[0].line} and {row.line} of {path} differ in length; "
+                "give equal rows, and write decimals with a point"
+            )
+    return np.array([list(map(number, row.cells)) for row in rows])
+
+
+def _filled(rows: list[Row]) -> list[Row]:
+    """Without the empty cells that a spreadsheet leaves to the left of all rows, and to the right of each."""
+    used = [[index for index, cell in enumerate(row.cells) if cell] for row in rows]
+    first = min((indices[0] for indices in used), default=0)
+    return [Row(row.line, row.cells[first : indices[-1] + 1]) for row, indices in zip(rows, used, strict=True)]
+
+
+def _plausibility(rows: list[Row]) -> tuple[int, int]:
+    """A delimiter is right if it leaves whole lines of numbers, and then the more the better."""
+    return sum(count_numbers(row) == len(row.cells) for row in rows), sum(map(count_numbers, rows))
