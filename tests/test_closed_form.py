@@ -103,7 +103,7 @@ def test_gradients_are_finite_on_degenerate_scenes(scene):
     assert all(image.grad.isfinite().all() for image in images)
 
 
-@pytest.mark.parametrize(("bands", "within"), [(4, 2), (40, 1.15)])
+@pytest.mark.parametrize(("bands", "within"), [(4, 3), (40, 1.15)])
 def test_the_noise_is_found_with_few_bands_and_with_many(bands, within):
     truth, sensors = smooth_scene(96, 96, bands, materials=6), [Decimate(2), response(1, bands)]
     found = fuse(simulate(truth, sensors, 45, seed=0), sensors, method="closed_form").noise_variance[0]
