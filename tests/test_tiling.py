@@ -160,7 +160,7 @@ def test_baselines_give_nodata_where_the_coarse_image_has_none(tmp_path, method)
 
 def read_sample(pair):
     scene = Scene.open(pair.paths, pair.sensors)
-    sample = Sample.plan(scene, METHODS["closed_form"], 32)
+    sample = Sample.plan(scene, METHODS["closed_form"])
     return sample.read(scene, survey(scene, sample.cell).coverage, blind=False)
 
 

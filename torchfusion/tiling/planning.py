@@ -53,7 +53,7 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, Scene
         raise ValueError("tiles need to know how far a sensor sees; build it from torchfusion's operators alone")
     bands_only = [torch.empty(image.source.shape[0], 0, 0, device="cpu") for image in scene.images]
     variances = check_noise_variance(request.noise_variance, bands_only)
-    sample = Sample.plan(scene, method, request.tile)
+    sample = Sample.plan(scene, method)
     identity = _settings(request, variances)
     folder.resume(identity, request.seed)  # changed settings are refused before the inputs are read
     found = survey(scene, sample.cell)

@@ -16,11 +16,13 @@ from ..scene import Scene
 from .layout import largest_window, reach, round_up, uncurled
 from .mosaic import Cut, Mosaic, fade
 
-# The sample's side. With less, "adaptive" has too few coarse pixels to learn its prior mean from.
-LEAST_SIDE, COARSE_SIDE = 384, 96  # in sharp pixels, and in coarse ones as far as memory allows
-# In coarse pixels. On a city, 16 windows of 24 lost 0.24 dB and 36 of 16 lost 0.02; smaller ones are mostly fade.
-WINDOW_SIDE = 16
-FEWEST_WINDOWS = 2  # along each side
+# The sample's side, as far as memory allows. On a city, 384 sharp pixels lost 0.2 dB and 768 nothing.
+SIDE, COARSE_SIDE = 768, 96  # in sharp pixels, and in coarse ones: "adaptive" learns its prior mean from those
+# Along each side. Fewer windows miss materials, and smaller ones are mostly fade: on a city, 16 windows of 24 coarse
+# pixels lost 0.2 dB more than 36 of 16, and 144 of 16 lost 0.05 dB more than 36 of 32.
+FEWEST_WINDOWS, MOST_WINDOWS = 2, 6
+WINDOW_SIDE = 16  # at least, in coarse pixels
+NOISE_SIDE = 192  # coarse pixels; with half as many, the sharp noise was 20% off at a ratio of 4
 FADE, LEAST_FADE = 3, 4  # coarse pixels over which windows overlap, and at least so many sharp ones
 ENOUGH_DATA = 0.8  # a window with less coverage gives way to a fuller one
 
@@ -45,10 +47,10 @@ class Sample:
     side: int  # of a square with as many pixels as all the windows
 
     @staticmethod
-    def plan(scene: Scene, method: object, tile: int | None) -> Sample:
-        ratio, limit = max(image.ratio for image in scene.images), largest_window(scene, method)
-        side = min(max(LEAST_SIDE, COARSE_SIDE * ratio, tile or limit), limit, max(2 * LEAST_SIDE, COARSE_SIDE * ratio))
-        count = max(FEWEST_WINDOWS, side // (WINDOW_SIDE * ratio))
+    def plan(scene: Scene, method: object) -> Sample:
+        ratio = max(image.ratio for image in scene.images)
+        side = min(max(SIDE, COARSE_SIDE * ratio), largest_window(scene, method))
+        count = min(max(FEWEST_WINDOWS, side // (WINDOW_SIDE * ratio)), MOST_WINDOWS)
         cell = round_up(max(side // count, WINDOW_SIDE * ratio), scene.unit)
         return Sample._spread(scene, count * cell, cell)
 
@@ -68,7 +70,9 @@ class Sample:
         The sharp image's noise is a small difference of two large powers, and the more so the higher the ratio. Its
         fit holds nothing but the inputs, so from a ratio of 3 there is room for four times the pixels.
         """
-        side = max(self.side * (2 if scene.images[scene.richest].ratio > 2 else 1), FEWEST_WINDOWS * 2 * self.cell)
+        ratio = scene.images[scene.richest].ratio
+        doubled = ratio > 2 and self.side < NOISE_SIDE * ratio
+        side = max(self.side * (2 if doubled else 1), FEWEST_WINDOWS * 2 * self.cell)
         pooled = F.avg_pool2d(F.pad(coverage, (0, coverage.shape[1] % 2, 0, len(coverage) % 2))[None], 2)[0]
         return Sample._spread(scene, side, 2 * self.cell), pooled
 
