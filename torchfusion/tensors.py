@@ -13,7 +13,7 @@ from torch import Tensor
 def as_float(value: Any, name: str) -> Tensor:
     """A tensor, an array or nested lists as a tensor: float64 stays, every other real dtype becomes float32."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64 if value.dtype == np.float64 else np.float32).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64 if value.dtype == np.float64 else np.float32), np.nan)
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":

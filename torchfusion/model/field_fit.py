@@ -21,6 +21,7 @@ CORRELATION_LENGTHS = [2, 4, 8, 16]  # in the anchor's pixels
 POWERS = [0.125 * step for step in range(2, 13)]
 FREQUENCY_BINS = 40
 SCORING_ROUNDS = 4
+SHARED_GROUND = 0.8
 MAX_WAVES = 16384  # enough to know a variance to 1%
 HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; a tenfold change moves results by 0.1 dB
 LEAST_VARIANCE = 1e-2  # of the noise's, on the anchor's grid: what a component keeps if the data show no sign of it
@@ -40,10 +41,18 @@ def fit_field(observations: Observations, model: SpectralModel, match_sharpest: 
     waves = _waves(anchor, observations.periodic)
     spectrum = _thinned(_seen_spectrum(shape, anchor, waves))
     covariance = _fit_covariance(_amplitudes(model.subspace.project(anchor), anchor, waves), spectrum)
-    if match_sharpest and sharpest is not anchor and len(spectrum):
+    if match_sharpest and sharpest is not anchor and len(spectrum) and _same_ground(anchor, sharpest):
         seen = _fit_covariance(sharp, _thinned(_seen_spectrum(shape, sharpest, sharp_waves)))
         covariance = _matched(covariance, scale[:, None] * sharpest.respond(model.subspace.basis), seen, spectrum)
     return replace(shape, covariance=covariance)
+
+
+def _same_ground(anchor: Observation, sharpest: Observation) -> bool:
+    """Where holes leave the two images different parts of the scene, one says little about the other's covariance."""
+    if anchor.valid is None and sharpest.valid is None:
+        return True
+    first, second = anchor.footprint(), sharpest.footprint()
+    return bool((first & second).sum() >= SHARED_GROUND * (first | second).sum())
 
 
 def _matched(covariance: Tensor, mixing: Tensor, seen: Tensor, spectrum: Tensor) -> Tensor:
