@@ -17,7 +17,7 @@ from ..io.stored import StoredFormat
 from ..version import __version__
 from .layout import Layout
 
-FORMAT = StoredFormat("torchfusion tiled run", 1)  # the version covers the tiles' files too
+FORMAT = StoredFormat("torchfusion tiled run", 1)  # the version covers the tiles' files and the fitted models too
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,6 @@ class Folder:
                 )
             return None
         stored = FORMAT.load(self.record)
-        # First, since another release may take its digests differently, and lay out its fitted models differently.
-        if (release := stored.get("release")) != __version__:
-            raise ValueError(
-                f"the unfinished run in {self.path} was begun by torchfusion {release}, and this is {__version__}. "
-                "Its tiles are kept: finish it with that version, or delete the folder to start afresh"
-            )
         changed = [name for name, value in identity.items() if stored["identity"].get(name) != value]
         if seed not in (None, stored["seed"]):
             changed.append("the seed")
