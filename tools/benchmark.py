@@ -1,6 +1,7 @@
 """Time and peak memory of each method, on one and two threads. Run it on an idle machine.
 
-Every row is a fresh process. Times are also given in two units that carry over to other machines: the FFT of the
+It takes about 15 minutes, two thirds of them at the large size. Every row is a fresh process.
+Times are also given in two units that carry over to other machines: the FFT of the
 fused cube, and the yardstick, one plain autograd gradient through all the bands of the smallest problem.
 """
 
@@ -106,6 +107,7 @@ def main() -> None:
             (one, peak), (two, other_peak) = (in_new_process(n, measure, name, size, arguments.padding) for n in (1, 2))
             chain = SHORT_CHAINS.get(name) if size != "small" else None
             label = name if chain is None else f"{name}, {chain.draws + chain.burn_in} sweeps"
+            print(f"{size}: {label} took {one:.3g} s", file=sys.stderr, flush=True)
             rows.append([label, one, two, one / unit, one / fft, peak, other_peak])
         header = ["method", "s, 1 thread", "s, 2 threads", "yardsticks", "FFTs", "GB, 1 thread", "GB, 2 threads"]
         print(f"\n{'x'.join(map(str, SHAPES[size]))}, one FFT {1000 * fft:.1f} ms\n{Table(header, rows)}", flush=True)

@@ -1,6 +1,6 @@
 """Measure tiled fusion: memory and time against the scene's size, two workers against one, and tiled against whole.
 
-    python tools/benchmark_tiling.py [--side 512] [--bands 100] [--method closed_form] [--large]
+    python tools/benchmark_tiling.py [--side 768] [--bands 100] [--method closed_form] [--large]
 
 Run it on an idle machine. The scenes are synthetic, and are written a window at a time to a temporary folder.
 """
@@ -116,7 +116,7 @@ def _peak(process: psutil.Process) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--side", type=int, default=512, help="of the small scene, a multiple of 4; default 512")
+    parser.add_argument("--side", type=int, default=768, help="of the small scene, a multiple of 4; default 768")
     parser.add_argument("--bands", type=int, default=100)
     parser.add_argument("--tile", default="256")
     parser.add_argument("--method", default="closed_form")

@@ -20,7 +20,7 @@ def as_float(value: Any, name: str) -> Tensor:
             raise ValueError(f"{name} must be a tensor or an array of real numbers, not {_describe(value)}")
         double = array.dtype.kind == "f" and array.dtype.itemsize >= 8
         # A copy where needed: torch takes no read-only, big-endian or negatively strided array.
-        array = np.require(array, np.float64 if double else np.float32, ["C", "W"])
+        array = np.require(array, np.float64 if double else np.float32, ["W", "A"])
         return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
     if value.is_complex():
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")

@@ -23,7 +23,7 @@ from contextlib import contextmanager
 from itertools import islice
 from multiprocessing.context import SpawnContext, SpawnProcess
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from .job import Job, Notes
 
@@ -33,28 +33,46 @@ CONNECT_SECONDS = 15
 Finished = Generator[Notes, None, None]
 
 
-def run_locally(job: Job, tiles: Sequence[int], workers: int) -> Finished:
-    """Yields as each tile ends. One worker is this process itself."""
-    if min(workers, len(tiles)) <= 1:
-        yield from map(job, tiles)
+class Pool(NamedTuple):
+    executor: Executor
+    workers: int
+    needs_script: bool
+
+
+@contextmanager
+def local_pool(method: object, workers: int) -> Iterator[Pool | None]:
+    """Processes that begin at once to import PyTorch, which takes seconds. One worker is this process itself: None."""
+    if workers <= 1:
+        yield None
         return
     try:
-        payload = pickle.dumps(job)
+        needs_script = b"__main__" in pickle.dumps(method)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise ValueError(
             f"the method cannot be sent to workers ({error}); define it in a module, or use one worker"
         ) from error
-    needs_script = b"__main__" in payload
     context = _Context(SpawnProcess if needs_script else _ProcessWithoutScript)
-    with ProcessPoolExecutor(min(workers, len(tiles)), context, initializer=_follow_parent) as pool:
+    with ProcessPoolExecutor(workers, context, initializer=_follow_parent) as executor:
         try:
-            yield from _bounded(pool, payload, tiles, lambda: TILES_PER_WORKER * workers)
-        except BrokenExecutor as error:
-            guard = ", or because your script lacks `if __name__ == '__main__':`" if needs_script else ""
-            raise ChildProcessError(f"a worker died, perhaps for lack of memory{guard}; try fewer workers") from error
+            for _ in range(workers):
+                executor.submit(int)  # a process starts only when there is work for it
+            yield Pool(executor, workers, needs_script)
         except BaseException:
             context.kill()  # or leaving the pool would wait for the tiles at work
             raise
+
+
+def run_locally(job: Job, tiles: Sequence[int], pool: Pool | None) -> Finished:
+    """Yields as each tile ends."""
+    if pool is None:
+        yield from map(job, tiles)
+        return
+    try:
+        yield from _bounded(pool.executor, pickle.dumps(job), tiles, lambda: TILES_PER_WORKER * pool.workers)
+    except BrokenExecutor as error:
+        guard = ", or because your script lacks `if __name__ == '__main__':`" if pool.needs_script else ""
+        raise ChildProcessError(f"a worker died, perhaps for lack of memory{guard}; try fewer workers") from error
+    pool.executor.shutdown(wait=False)  # the workers end while the tiles are joined
 
 
 def run_on_dask(job: Job, tiles: Sequence[int], client: Any, most: int | None) -> Finished:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import shutil
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ from ..io.atomic import remove_leftovers
 from ..memory import available_memory, fusion_memory, shortage
 from ..monitoring import Monitor
 from ..scene import Written
-from .engines import Finished, dask_client, run_locally, run_on_dask
+from .engines import Finished, dask_client, local_pool, run_locally, run_on_dask
 from .folder import Folder
 from .job import Job
 from .layout import round_up
@@ -44,7 +45,10 @@ def fuse_in_tiles(
 ) -> Written:
     """`outputs` are the image's file and, if it is wanted, the standard deviation's."""
     folder = Folder.beside(outputs[0])
-    with dask_client(scheduler) as client, folder.claimed():
+    with dask_client(scheduler) as client, folder.claimed(), ExitStack() as pools:
+        # Workers that were asked for start while the scene is fitted. The default number depends on the fit.
+        early = workers if workers and client is None and workers <= (os.cpu_count() or 1) else 1
+        pool = pools.enter_context(local_pool(request.method, early))
         with Monitor(writer, progress, None, 0) as monitor:
             job, scene = plan(request, folder, monitor)
         total = len(job.layout)
@@ -54,7 +58,8 @@ def fuse_in_tiles(
                 remove_leftovers(output)
             _warn_of_little_disk(job, len(missing))
             if client is None:
-                finished = run_locally(job, missing, _local_workers(job, workers))
+                count = min(_local_workers(job, workers), len(missing))
+                finished = run_locally(job, missing, pool or pools.enter_context(local_pool(job.method, count)))
             else:
                 finished = run_on_dask(job, missing, client, workers)
             _watch(finished, total - len(missing), total, writer, progress)
