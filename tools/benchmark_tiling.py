@@ -90,6 +90,8 @@ class Landscape:
 def measure(scene: Landscape, folder: Path, label: str, options: list[str]) -> tuple[float, float, float]:
     """Seconds, the largest process's peak in GB, and RSNR, for one command in which every process has one thread."""
     command = [sys.executable, "-m", "torchfusion", "fuse", "hs.tif", "ms.tif", "-o", "fused.tif", "--seed", "0"]
+    if hasattr(os, "sync"):
+        os.sync()  # or this run would wait for the disk to finish with the last one's files
     start, peak = time.perf_counter(), 0
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     with psutil.Popen([*command, *options], cwd=folder, env=environment, stdout=subprocess.DEVNULL) as process:
