@@ -1,6 +1,6 @@
 """Time and peak memory of each method, on one and two threads. Run it on an idle machine.
 
-It takes about 15 minutes, two thirds of them at the large size. Every row is a fresh process.
+It takes about 30 minutes, most of them at the large size. Every row is a fresh process.
 Times are also given in two units that carry over to other machines: the FFT of the
 fused cube, and the yardstick, one plain autograd gradient through all the bands of the smallest problem.
 """
