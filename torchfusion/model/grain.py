@@ -13,7 +13,7 @@ from ..randomness import normal
 from .holes import bridge_bands
 from .likelihood import Likelihood
 from .linalg import identity_like
-from .noise import comparable_pixels
+from .noise import comparable_pixels, disagreement
 from .observations import Observation, Observations
 from .subspace import Subspace
 
@@ -81,11 +81,8 @@ def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:
     anchor, other = observations.anchor, observations.others[0]
     if other.spatial is not None or other.response is None or not other.live.any():
         return variance.new_zeros(())
-    response = other.response[other.live] @ observations.lift(identity_like(variance))
-    difference = anchor.degrade(other.image[other.live]) - mix(response, anchor.image)
-    usable = comparable_pixels(anchor, other)
-    squares = (difference.flatten(1) if usable is None else difference[:, usable]).double().square().mean(1)
-    return (1 - (squares / (response.square() @ variance)).nan_to_num(1).median()).clamp(0, 1)
+    power, expected = disagreement(observations, variance, comparable_pixels(anchor, other))
+    return (1 - (power / expected).nan_to_num(1).median()).clamp(0, 1)
 
 
 def _blurred_share(anchor: Observation, left: Tensor) -> Tensor:

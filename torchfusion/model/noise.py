@@ -38,11 +38,20 @@ def _share_allowed(observations: Observations, variance: Tensor) -> Tensor:
     count = anchor.image[0].numel() if usable is None else int(usable.sum())
     if other.spatial is not None or not (anchor.live.all() and other.live.all()) or count < 4:
         return variance.new_ones(())
-    response = other.respond(observations.lift(identity_like(variance)))
-    difference = anchor.degrade(other.image) - mix(response, anchor.image)
+    power, expected = disagreement(observations, variance, usable)
+    return ((power / expected.clamp(min=1e-300)).min() * (1 + math.sqrt(2 / count))).clamp(max=1)
+
+
+def disagreement(observations: Observations, variance: Tensor, usable: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean square of D(sharpest) - R(anchor), and what an anchor noise of `variance` alone would make it.
+
+    Both are per live band of the sharpest image, which must be at full resolution, over the `usable` coarse pixels.
+    """
+    anchor, other = observations.anchor, observations.others[0]
+    response = other.respond(observations.lift(identity_like(variance)))[other.live]
+    difference = anchor.degrade(other.image[other.live]) - mix(response, anchor.image)
     power = (difference.flatten(1) if usable is None else difference[:, usable]).double().square().mean(1)
-    expected = (response.square() @ variance).clamp(min=1e-300)
-    return ((power / expected).min() * (1 + math.sqrt(2 / count))).clamp(max=1)
+    return power, response.square() @ variance
 
 
 def other_noise(observations: Observations, other: Observation, subspace: Subspace) -> Tensor:
