@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from test_calibration import make_scene
 from test_real_pairs import fused
 from torch import nn
 
 from torchfusion import Blur, SpectralResponse, Subsample, fuse_files, read_image, simulate
 from torchfusion.datasets import indian_pines
+from torchfusion.estimation.variogram import LAGS, variogram
 
 SCENE, WAVELENGTHS = indian_pines()
 SPATIAL = nn.Sequential(Blur.gaussian(1.7), Subsample(4))
@@ -55,6 +57,32 @@ def test_they_hold_in_a_hole(which):
     holed, ratio = images(), [4, 1][which]
     holed[which][:, 32 // ratio : 64 // ratio, 32 // ratio : 64 // ratio] = torch.nan
     assert 0.8 < inside(fused(holed, SENSORS, "adaptive"))[:, 36:60, 36:60].mean() < 0.99
+
+
+def pan_pair():
+    truth = torch.tensor(make_scene(96, 96)[::3]).float()
+    return truth, *simulate(truth, [SPATIAL, SpectralResponse(torch.ones(1, 4) / 4)], 50, seed=0)
+
+
+def test_they_hold_under_a_cloud():
+    (truth, coarse, pan), squared = pan_pair(), (torch.arange(96) - 48).square()
+    cloud = torch.exp(-(((squared[:, None] + squared) / 16**2) ** 2))
+    result = fused([coarse, pan.lerp(1.2 * pan.max(), cloud)], [SPATIAL, None], "adaptive")
+    assert 0.8 < inside(result, truth)[:, cloud > 0.5].mean() < 0.99
+
+
+def test_they_hold_in_coarse_holes_that_only_a_panchromatic_image_sees():
+    (truth, coarse, pan), lines = pan_pair(), torch.arange(96) % 48 >= 24
+    holes = lines[:, None] & lines.roll(-12)
+    result = fused([coarse.masked_fill(holes[::4, ::4], torch.nan), pan], [SPATIAL, None], "adaptive")
+    assert 0.8 < inside(result, truth)[:, holes].mean() < 0.99
+
+
+def test_the_variogram_of_a_ramp():
+    ramp, usable = torch.arange(40.0).expand(1, 40, 40).clone(), torch.ones(40, 40, dtype=torch.bool)
+    ramp[0, 7, 7], usable[7, 7] = 1e3, False
+    # Half the pairs lie along the ramp, and differ by their lag.
+    torch.testing.assert_close(variogram(ramp, usable)[0], torch.tensor(LAGS).double() ** 2 / 4)
 
 
 def test_they_hold_where_the_sharp_bands_are_no_mix_of_the_coarse_ones():

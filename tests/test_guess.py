@@ -31,7 +31,9 @@ def test_a_good_guess_is_kept(alone):
     assert result.diagnostics["guess_weight"] > 0.8
 
 
-@pytest.mark.parametrize("kind", ["elsewhere", "blurred", "noisy", "other units", "zero", "nodata"])
+@pytest.mark.parametrize(
+    "kind", ["elsewhere", "blurred", "sharpened", "noisy", "ours with noise", "other units", "zero", "nodata"]
+)
 def test_a_useless_guess_does_no_harm(alone, kind):
     method, image = alone
     noise = torch.randn(TRUTH.shape, generator=torch.Generator().manual_seed(0))
@@ -39,6 +41,8 @@ def test_a_useless_guess_does_no_harm(alone, kind):
         "elsewhere": TRUTH.flip(1),
         "blurred": fused(IMAGES, SENSORS, "bicubic").image,
         "noisy": TRUTH + 10 * noise * (image - TRUTH).std(),
+        "sharpened": image.lerp(fused(IMAGES, SENSORS, "bicubic").image, -0.3),
+        "ours with noise": image + noise * (image - TRUTH).std((1, 2), keepdim=True),
         "other units": TRUTH * 1e-4,
         "zero": TRUTH * 0,
         "nodata": TRUTH * torch.nan,
@@ -57,6 +61,13 @@ def test_an_independent_guess_is_averaged_in_and_the_intervals_hold():
     assert db(result.image, truth) > db(image, truth) + 2  # two equal, independent errors halve
     assert metrics.coverage(result.interval(0.9), truth) == pytest.approx(0.9, abs=0.07)
     assert torch.equal(fused(*pair, Adaptive(uncertainty=False), guess=guess).image, result.image)
+
+
+def test_a_gradient_reaches_a_guess_that_is_not_yet_trusted():
+    guess = fused(IMAGES, SENSORS, "bicubic").image.requires_grad_()
+    loss = (fused(IMAGES, SENSORS, guess=guess).image - TRUTH).square().sum()
+    (gradient,) = torch.autograd.grad(loss, guess)
+    assert torch.cosine_similarity(gradient.flatten(), (guess - TRUTH).flatten(), 0) > 0
 
 
 def test_closed_form_is_differentiable_in_a_batch_of_guesses(tmp_path):
@@ -109,9 +120,9 @@ def test_a_constant_band_or_a_fill_value_does_not_spoil_a_good_guess(alone):
     assert not result.image[-1].any()
 
 
-@pytest.mark.parametrize("other", ["closed_form", "zhang"])
+@pytest.mark.parametrize("other", ["closed_form", "zhang", "mtf_glp"])
 def test_a_poorer_linear_method_is_recognised(other):
     image, guess = (fused(IMAGES, SENSORS, method).image for method in ("adaptive", other))
     result = fused(IMAGES, SENSORS, "adaptive", guess=guess)
     assert db(result.image, TRUTH) > db(image, TRUTH) - 0.2 > db(guess, TRUTH)
-    assert result.diagnostics["guess_weight"] < 0.6
+    assert result.diagnostics["guess_weight"] < 0.3

@@ -75,12 +75,24 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
         return _at_least(_unexplained_variance(other, floor), floor)
     power, from_coarse = difference.double().square().mean(1), mixing.square().sum(1)
     sampling_error = math.sqrt(2 / difference.shape[1])  # relative, of `power`
-    passed = (coarse.spatial.psf.noise_gain * other.ratio**2).clamp(max=1)
+    passed = passed_noise(coarse, other)
     estimate = _at_least(power - from_coarse, sampling_error * from_coarse) / passed
     # With few coarse pixels that is mostly chance, and the image's own finest detail is the better bound. It gives way
     # to a disagreement beyond chance, unless the image is decimated: then bringing it to the scene's grid caused that.
     certain = (power * (1 - CERTAINTY * sampling_error) - from_coarse) / passed * (other.ratio == 1)
     return _at_least(_at_most(estimate, _at_least(_unexplained_variance(other, floor), certain)), floor)
+
+
+def passed_noise(coarse: Observation, other: Observation) -> Tensor:
+    """The share of the `other` image's noise variance that is left on the coarse image's grid."""
+    return (coarse.spatial.psf.noise_gain * other.ratio**2).clamp(max=1)
+
+
+def hidden_noise(observations: Observations, other: Observation, coarse_variance: Tensor) -> Tensor:
+    """The standard error that the coarse image's noise gives `other_noise`: so much can go unnoticed."""
+    coarse = observations.coarse
+    from_coarse = other.respond(observations.lift(identity_like(coarse_variance))).square() @ coarse_variance
+    return (2 / coarse.counts.max().clamp(min=1)).sqrt() * from_coarse / passed_noise(coarse, other)
 
 
 def noise_floor(observation: Observation) -> Tensor:

@@ -16,6 +16,7 @@ from .noise import comparable_pixels
 from .periodogram import Periodogram, scene_spectra
 from .regression import detail
 from .ridge import regress
+from .variogram import variogram
 
 DETAIL_GAIN = 1.25  # by which `detail` multiplies the variance of white noise
 FREQUENCIES = 16  # along each axis: enough to integrate a spectrum
@@ -28,6 +29,7 @@ class Unexplained(NamedTuple):
     variance: Tensor  # (bands,): of r's finest detail, as if that were white
     share: Tensor  # (bands,): the same, over the coarse image's own
     unresolved: Tensor  # (bands,): the variance of the field behind r that the coarse image cannot show
+    variogram: Tensor  # (bands, lags): of r, noise included
     of_sharp: float  # the share of the sharp image's detail that no mix of the coarse bands gives
 
     @staticmethod
@@ -42,17 +44,21 @@ class Unexplained(NamedTuple):
         usable = torch.ones_like(low[0], dtype=torch.bool) if usable is None or usable.sum() < 4 else usable
         details = detail(spectra, usable, 1.0), detail(low, usable, 1.0)
 
-        def left(target: Tensor, guide: Tensor, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def left(target: Tensor, guide: Tensor, white: Tensor, guide_white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             gain, covariance = regress(target, guide, usable, usable.sum())
-            variance = (covariance.diagonal() / DETAIL_GAIN - white).clamp(min=0)
+            variance = (covariance.diagonal() / DETAIL_GAIN - white - gain.square() @ guide_white).clamp(min=0)
             whole = target[:, usable].double().var(1, correction=int(usable.sum() > 1))
             return gain, variance, (DETAIL_GAIN * variance / whole).nan_to_num(0, 0)
 
-        gain, variance, share = left(*details, observations.lift(noise[id(coarse)].sqrt())[:bands].square())
-        of_sharp = left(*details[::-1], noise[id(sharp)] * coarse.spatial.psf.noise_gain)[2].mean()
+        white = observations.lift(noise[id(coarse)].sqrt())[:bands].square()
+        sharp_white = noise[id(sharp)] * coarse.spatial.psf.noise_gain
+        # The sharp image's noise does spoil what it explains. The coarse one's is no sign of a second instrument.
+        gain, variance, share = left(*details, white, torch.zeros_like(sharp_white))
+        of_sharp = left(*details[::-1], sharp_white, white)[2].mean()
         residual = fill_nodata(spectra - mix(gain, low), usable.expand_as(spectra))
         unresolved = _unresolved(residual, coarse.spatial.psf) / usable.double().mean()
-        return Unexplained(gain, variance, share, unresolved, float(of_sharp) if observations.hidden else 0.0)
+        beyond = float(of_sharp) if observations.hidden else 0.0
+        return Unexplained(gain, variance, share, unresolved, variogram(residual, usable), beyond)
 
 
 def _unresolved(image: Tensor, psf: PSF) -> Tensor:

@@ -27,7 +27,7 @@ from ..solvers.error_model import ErrorModel
 from ..solvers.fourier import FourierSolver
 from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, PeakMemory, Run, Step
-from .guess import GuessWeights, simpler_steps
+from .guess import GuessWeights
 
 # Chosen on 22 problems made from 7 public scenes.
 LEADING = 10  # components with a full covariance per edge
@@ -106,9 +106,8 @@ class Adaptive(Method[AdaptiveModel]):
     def _adapt(self, fitted: AdaptiveModel, start: _Start, run: Run, whole: bool) -> tuple[Estimate, AdaptiveModel]:
         """If these observations stand for the `whole` scene, the errors' scales and the guess are fitted too."""
         likelihood, subspace, observations = start.likelihood, fitted.spectral.subspace, start.likelihood.observations
-        stationary = None if observations.guess is None else _stationary_images(fitted, start)
         posterior, estimate = _rounds(fitted, start, run)
-        to_weigh, errors = stationary is not None and fitted.guess is None, None
+        to_weigh, errors = observations.guess is not None and fitted.guess is None, None
         if self.uncertainty or to_weigh:  # its solves come before the image, which would add to the peak of memory
             gap = _gap(likelihood, fitted.guide_matern)
             errors = ErrorModel(posterior, start.prior_mean, subspace.basis, fitted.nugget, gap)
@@ -118,8 +117,8 @@ class Adaptive(Method[AdaptiveModel]):
         found = Estimate(image, fitted.spectral.noise_variance, diagnostics=diagnostics)
         if errors is not None:
             found, fitted = _with_errors(found, errors, variance, fitted, whole)
-        if stationary is not None:
-            found, fitted = _with_guess(found, observations, fitted, stationary.to(image))
+        if observations.guess is not None:
+            found, fitted = _with_guess(found, likelihood, fitted)
         return found if self.uncertainty else replace(found, std=None, draw=None), fitted
 
 
@@ -135,24 +134,16 @@ def _with_errors(
     return replace(found, std=std, draw=heavy.draw, freedom=(FREEDOM,) * len(image)), replace(fitted, scales=scales)
 
 
-def _with_guess(
-    found: Estimate, observations: Observations, fitted: AdaptiveModel, stationary: Tensor
-) -> tuple[Estimate, AdaptiveModel]:
-    image, weights = found.image, fitted.guess
-    poorer = torch.cat([stationary - image, simpler_steps(observations, image)])
+def _with_guess(found: Estimate, likelihood: Likelihood, fitted: AdaptiveModel) -> tuple[Estimate, AdaptiveModel]:
+    image, weights, observations = found.image, fitted.guess, likelihood.observations
     if weights is None:
         assert found.std is not None
-        variance = MEAN_SQUARE * found.std.square().mean((1, 2))
-        weights = GuessWeights.fit(observations, fitted.spectral.noise_variance, image, variance, poorer)
-    image = given_back(weights.blend(observations, image, poorer), observations, fitted.exactness)
+        variance, spectral = MEAN_SQUARE * found.std.square(), fitted.spectral
+        plain = spectral.subspace.expand(_stationary_mean(likelihood, fitted.guide_matern)).to(image)
+        weights = GuessWeights.fit(observations, spectral.noise_variance, image, variance, [plain])
+    image = given_back(weights.blend(observations, image), observations, fitted.exactness)
     found = replace(found, image=image, diagnostics={**found.diagnostics, **weights.diagnostics})
     return found.with_errors_times(weights.error_factors(observations, image)), replace(fitted, guess=weights)
-
-
-def _stationary_images(fitted: AdaptiveModel, start: _Start) -> Tensor:
-    """With the learnt mean, and without it. Both are known to be poorer than the final estimate."""
-    plain = _stationary_mean(start.likelihood, fitted.guide_matern)
-    return torch.stack([fitted.spectral.subspace.expand(each) for each in (start.estimate, plain)])
 
 
 def _held_out(fitted: AdaptiveModel) -> Tensor:

@@ -6,19 +6,27 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
+from torch import Tensor
 
+from ..core.linalg import identity_like
 from ..core.randomness import make_generator
 from ..core.tags import Stored
+from ..estimation.novelty import relative
 from ..estimation.remainder import Remainder, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
+from ..estimation.subspace import Subspace
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
+from ..priors.edges import smooth
+from ..priors.nugget import fit_nugget
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
 from ..solvers.error_model import PosteriorError
 from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
-from .guess import GuessWeights, simpler_steps
+from .guess import GuessWeights
+
+SHORTFALL = 2.0  # the squared error over the variance of posterior and nugget: typical of 18 pairs, from 0.6 to 5.6
 
 
 @dataclass(frozen=True)
@@ -78,11 +86,19 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
         "power": matern.power,
     }
     if observations.guess is not None:
-        poorer, weights = simpler_steps(observations, image), fitted.guess
-        if weights is None:
-            variance = draw(make_generator(image.device, FIT_SEED))[: len(image)].detach().square().mean((1, 2))
-            weights = GuessWeights.fit(observations, noise, image, variance, poorer)
-        image, fitted = weights.blend(observations, image, poorer), replace(fitted, guess=weights)
+        weights = fitted.guess or GuessWeights.fit(observations, noise, image, _variance(posterior, subspace, image))
+        image, fitted = weights.blend(observations, image), replace(fitted, guess=weights)
         diagnostics |= weights.diagnostics
     image = given_back(image, observations, fitted.exactness)
     return Estimate(image, noise, draw=draw, diagnostics=diagnostics), fitted
+
+
+@torch.no_grad()
+def _variance(posterior: GaussianPosterior, subspace: Subspace, image: Tensor) -> Tensor:
+    """The error that a guess is weighed against: half of it even, and half where the `image` has detail."""
+    likelihood, observations = posterior.likelihood, posterior.likelihood.observations
+    error = PosteriorError(posterior, subspace.basis).draw(make_generator(image.device, FIT_SEED))
+    nugget = fit_nugget(likelihood, subspace, Remainder.of(observations, subspace), identity_like(subspace.basis.T))
+    variance = SHORTFALL * (error.square().mean((1, 2)) + nugget.variance)[: len(image)].to(image)
+    detail = relative(smooth(smooth(observations.coarse.spatial.lost_detail(image).square())))
+    return variance[:, None, None] * (1 + detail) / 2

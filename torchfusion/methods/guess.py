@@ -2,7 +2,8 @@
 
 g' is g, moved onto the observations as far as it misses them by more than noise. For two estimates, the best weight is
 (s^2 - c) / d^2, where s^2 is the variance of X, d^2 their mean squared difference, and c the error that they share.
-So w is at most s^2 / d^2, and falls further the more g had to be moved, since that shows errors of its own.
+So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own, and where
+g' - X is a mere filter of what we have, or looks like noise.
 """
 
 from __future__ import annotations
@@ -16,16 +17,17 @@ from torch import Tensor
 from ..core.linalg import identity_like
 from ..core.spectra import FLAT
 from ..core.tags import Stored
-from ..estimation.displacement import DETAIL
-from ..estimation.regression import detail
-from ..estimation.ridge import regress
+from ..estimation.noise import hidden_noise
+from ..estimation.novelty import even_share, linear_share
 from ..observations.images import Observation, Observations
 from ..operators.spectral import mix
 
-# Chosen on the outputs of two networks for four real pairs, and on classical, noisy and unrelated guesses.
+# Chosen on networks' outputs, and on classical, noisy and unrelated guesses, for 7 simulated and 11 real pairs.
 MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller misfit is no evidence
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
-FAMILIAR = (0.15, 0.5)  # shares of d^2 over which a step towards a poorer estimate of our own comes to be taken out
+LINEAR = 0.8  # the linear share that halves w: most networks' steps had under 0.6, and linear methods' over 0.85
+NOISE = 0.75  # the even share that does: our true error had under 0.5, and noise has 1
+LEAST_TRUST = 0.03  # costs nothing, and lets a gradient through to a network that has yet to learn
 SHRINKAGE = 0.3  # of w^2 d^2, which the variance would lose if the guess had no error of its own
 ABSURD = 1e6  # times our largest value: a fill value, whose square could overflow
 TINY = 1e-30
@@ -36,45 +38,47 @@ class GuessWeights(Stored, tag="guess weights"):
     """What holds for a whole scene."""
 
     moves: tuple[Tensor, ...]  # for each image: the share of the misfit, by band, that is corrected
-    familiar: Tensor  # how much of g' - X each poorer estimate accounts for
     weight: Tensor  # (bands,): w
     shrinkage: Tensor  # (bands,): of the standard deviation
-    novelty: float  # the share of d^2 that is not dropped as familiar
 
     @staticmethod
     def fit(
-        observations: Observations, noise: Sequence[Tensor], image: Tensor, variance: Tensor, poorer: Tensor
+        observations: Observations,
+        noise: Sequence[Tensor],
+        image: Tensor,
+        variance: Tensor,
+        poorer: Sequence[Tensor] = (),
     ) -> GuessWeights:
-        """`variance` is s^2 by band. `poorer` holds steps from the `image` to estimates that are known to be worse."""
-        known, moves = _known(observations, image), []
+        """`variance` is s^2, shaped as the `image`. `poorer` are estimates that are known to be worse than that."""
+        known, moves, confirmed = _known(observations, image), [], []
         guess, cover = _filled(observations, image), known.float().mean((1, 2))
         used = (cover > 0) & (image.detach().std((1, 2), correction=0) > FLAT * image.detach().mean((1, 2)).abs())
         count = used.sum().clamp(min=1)
         covered = (cover @ used.to(cover) / count).clamp(min=1e-9)
         for item, white in zip(observations, noise, strict=True):
-            theirs, ours = (_mean_square(_misfit(item, each)) for each in (guess, image))
+            misfits = [_misfit(item, each) for each in (guess, image)]
+            theirs, ours = map(_mean_square, misfits)
             theirs = ours + (theirs - ours).clamp(min=0) / covered
-            usual = ours.maximum(_no_cleaner_than_most(white, item.image)[_rows(item, len(image))].to(ours))
+            if item is not observations.coarse:
+                white = white + hidden_noise(observations, item, noise[observations.coarse_index])
+            usual = ours.maximum(white[_rows(item, len(image))].to(ours))
             moves.append((1 - MARGIN * usual / (theirs + TINY)).clamp(min=0))
+            confirmed += [_confirmed(*misfits)] if len(ours) else []
         # With this unit, a mean of squares over a band is one over its known pixels.
-        unit = (variance.to(image) * cover + TINY).rsqrt().where(used, 0)[:, None, None] * known
+        unit = (variance.mean((1, 2)).to(image) * cover + TINY).rsqrt().where(used, 0)[:, None, None] * known
         moved = _moved(guess, observations, moves)
-        step, others = ((moved - image) * unit).flatten().double(), (poorer * unit).flatten(1).double()
-        gram = others @ others.T
-        familiar = torch.linalg.solve(gram + (1e-6 * gram.diagonal() + TINY).diag(), others @ step)
-        share = familiar @ gram @ familiar / (step @ step + TINY)
-        familiar = familiar * ((share - FAMILIAR[0]) / (FAMILIAR[1] - FAMILIAR[0])).clamp(0, 1)
-        novel = (step - familiar @ others).view(len(image), -1).square().mean(1)  # d^2 / s^2
-        overall = novel.sum() / count
+        step = (moved - image) * unit
+        distance = step.double().square().mean((1, 2))  # d^2 / s^2
+        overall = distance.sum() / count
         shown = ((moved - guess) * unit).double().square().mean((1, 2)).sum() / count / (overall + 1e-3)
-        weight = used / (1 + (SUSPICION * shown) ** 2) / (novel / 2).maximum(overall).clamp(min=1)
-        shrinkage = (1 - SHRINKAGE * (weight**2 * novel).clamp(max=1)).sqrt()
-        novelty = (novel.sum() * image[0].numel() / (step @ step + TINY)).detach()
-        return GuessWeights(tuple(moves), familiar, weight, shrinkage, float(novelty))
+        novelty = _novelty(step, known.any(0), observations, [image, *poorer], variance, confirmed)
+        trust = novelty / (1 + (SUSPICION * shown) ** 2)
+        weight = used * trust / (distance / 2).maximum(overall).clamp(min=1)
+        shrinkage = (1 - SHRINKAGE * (weight**2 * distance).clamp(max=1)).sqrt()
+        return GuessWeights(tuple(moves), weight, shrinkage)
 
-    def blend(self, observations: Observations, image: Tensor, poorer: Tensor) -> Tensor:
+    def blend(self, observations: Observations, image: Tensor) -> Tensor:
         step = _moved(_filled(observations, image), observations, self.moves) - image
-        step = step - torch.tensordot(self.familiar.to(image), poorer, 1)
         return image + self.weight.to(image)[:, None, None] * step * _known(observations, image)
 
     def error_factors(self, observations: Observations, image: Tensor) -> Tensor:
@@ -83,24 +87,37 @@ class GuessWeights(Stored, tag="guess weights"):
 
     @property
     def diagnostics(self) -> dict[str, float]:
-        return {"guess_weight": self.novelty * float(self.weight.detach().mean())}
+        return {"guess_weight": float(self.weight.detach().mean())}
 
 
-def simpler_steps(observations: Observations, image: Tensor) -> Tensor:
-    """What interpolation lacks of the `image`, and the step from it to a linear injection of the sharp detail."""
-    coarse, sharp = observations.coarse, observations.others[0]
-    guide, lost = sharp.spatial.back_project(sharp.image).to(image), coarse.spatial.lost_detail(image)
-    # As `guide_gain`, but with its gradient, which `closed_form` needs.
-    everywhere = torch.ones_like(coarse.image[0], dtype=torch.bool)
-    bands, low = (detail(coarse.spatial(each), everywhere, DETAIL) for each in (image, guide))
-    gain = regress(bands, low, everywhere, everywhere.sum())[0]
-    return torch.stack([lost, mix(gain, coarse.spatial.lost_detail(guide)) - lost])
+def _novelty(
+    step: Tensor,
+    known: Tensor,
+    observations: Observations,
+    ours: list[Tensor],
+    variance: Tensor,
+    confirmed: list[Tensor],
+) -> Tensor:
+    """From 1 to LEAST_TRUST, as the `step` comes to look like a filter of what we have, or like noise."""
+    if not known.any():
+        return step.new_ones(())
+    linear = linear_share(step, known, ours, observations)
+    # A step is even too if it takes noise out, but then it is linear; or if it has the scene's own, but then it shows.
+    noise = even_share(step, known, variance) * (1 - linear) * (1 - sum(confirmed) / len(confirmed))
+    return LEAST_TRUST + (1 - LEAST_TRUST) * _below(linear, LINEAR) * _below(noise, NOISE)
 
 
-def _no_cleaner_than_most(noise: Tensor, image: Tensor) -> Tensor:
-    """With few bands, the fitted noise of one can come out at nothing. The guess would be bent to fit that noise."""
-    power = image.detach().square().mean((1, 2)).to(noise) + TINY
-    return noise.maximum((noise / power).median() * power)
+def _confirmed(theirs: Tensor, ours: Tensor) -> Tensor:
+    """How much of the step one image would have us take, from 0 to 1. Both are its misfits."""
+    unit = (_mean_square(ours) + TINY).rsqrt()[:, None, None].double()
+    seen = (ours - theirs) * unit
+    return ((seen * ours * unit).sum() / (seen.square().sum() + TINY)).clamp(0, 1)
+
+
+def _below(share: Tensor, half: float) -> Tensor:
+    """From 1 to 0: a logistic step in the odds of the `share`."""
+    high, low = (share * (1 - half)) ** 4, ((1 - share) * half) ** 4
+    return low / (high + low)
 
 
 def _known(observations: Observations, image: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..core.linalg import identity_like
 from ..core.notices import warn
 from ..core.tags import Stored
-from ..estimation.noise import coarse_noise, comparable_pixels, noise_floor
+from ..estimation.noise import coarse_noise, comparable_pixels, noise_floor, passed_noise
 from ..estimation.spectral_model import fit_spectral_model
 from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands, fill_nodata
@@ -73,11 +73,7 @@ def _unmixed_variance(observations: Observations, other: Observation) -> Tensor:
     error = _on_coarse_grid(observations, other) - predicted(observations, other)
     usable = comparable_pixels(coarse, other)
     error = error.flatten(1) if usable is None else error[:, usable]
-    return error.double().square().mean(1) / _noise_gain(coarse, other)
-
-
-def _noise_gain(coarse: Observation, other: Observation) -> Tensor:
-    return (coarse.spatial.psf.noise_gain.detach() * other.ratio**2).clamp(max=1)
+    return error.double().square().mean(1) / passed_noise(coarse, other)
 
 
 def with_coarse_noise(channels: Channels, observations: Observations, white: Tensor) -> Channels:
@@ -104,7 +100,7 @@ def stacked(observations: Observations, channels: Channels) -> Observations:
         )
         if own.any():
             images.append(_on_coarse_grid(observations, other)[own])
-            noise.append(variance[own] * _noise_gain(coarse, other))
+            noise.append(variance[own] * passed_noise(coarse, other).detach())
             valid_bands.append(other.valid_bands[own] & coarse.valid_bands.any())
     extra = identity_like(noise[0], total - bands)
     valid = coarse.valid

@@ -49,10 +49,9 @@ class CoarseErrors(Stored, tag="coarse errors"):
         rotation = torch.linalg.eigh((finest / scale) @ (finest / scale).T).eigenvectors.T / scale.T
         grid, parts = Periodogram.of(residual), mix(rotation, residual.double())
         spectra = grid.white_and_blurred(coarse.spatial.psf)
-        weights, of_bands = (
-            torch.stack([grid.fit(power, spectra).weights for power in grid.power(each)]) / share
-            for each in (parts, residual)
-        )
+        weights = torch.stack([grid.fit(power, spectra).weights for power in grid.power(parts)]) / share
+        # Least squares would put a band's noise at zero wherever the scene's finest detail can pass for it.
+        of_bands = grid.fit_each(grid.power(residual), spectra) / share
         errors = 1 - _scene_share(weights, spectra)[:, grid.level > FINE]
         usual = _fine_detail(parts, coarse).square().mean((1, 2)) / share
         return CoarseErrors(gain, rotation, weights, min(2 * float(errors.mean()), 1), usual), of_bands[:, 0]

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ..core.tags import Stored
 from ..estimation.displacement import local_mean
+from ..estimation.noise import comparable_pixels
 from ..estimation.regression import detail
+from ..observations.images import Observations
 
 # A pixel's odds of being wrong rise from 0 to 1 over each range, and both must.
 SURPRISE = (25.0, 100.0)  # its squared disagreement, over the median: 5 to 10 times the usual size
@@ -53,7 +55,14 @@ def _ramp(value: Tensor, ends: tuple[float, float]) -> Tensor:
     return ((value - ends[0]) / (ends[1] - ends[0])).clamp(0, 1)
 
 
-def lost_variance(coarse: Tensor, outliers: Tensor) -> Tensor:
-    """A scene's detail is about as strong one octave below the coarse pixel as it is one above."""
-    squares = detail(coarse, torch.ones_like(outliers[0], dtype=torch.bool), 1.0).square()
-    return outliers * local_mean(local_mean(squares))
+@torch.no_grad()
+def lost_variance(observations: Observations, outliers: Tensor) -> Tensor:
+    """The coarse image's detail, times the ratio of fine to coarse detail in the sharp image, where that is right."""
+    coarse, sharp = observations.coarse, observations.others[0]
+    everywhere = torch.ones_like(outliers[0], dtype=torch.bool)
+    clear, usable = F.max_pool2d(outliers, 5, 1, 2)[0] == 0, comparable_pixels(coarse, sharp)
+    clear = clear if usable is None else clear & usable
+    finer = coarse.spatial(coarse.spatial.lost_detail(sharp.image).square())[:, clear].sum()
+    shown = detail(coarse.spatial(sharp.image), everywhere, 1.0)[:, clear].square().sum()
+    squares = local_mean(local_mean(detail(observations.lift_image(coarse.image), everywhere, 1.0).square()))
+    return outliers * (finer / shown if shown > 0 else 1) * squares

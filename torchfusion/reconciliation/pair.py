@@ -14,14 +14,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tags import Stored
-from ..estimation.noise import FEW_BANDS, NOISE_FLOOR
+from ..estimation.noise import FEW_BANDS, NOISE_FLOOR, comparable_pixels
 from ..observations.images import Observation, Observations
 from ..operators.degradation import Identity
 from .channels import FEWEST_LINES, Channels, fit_channels, predicted, stacked, with_coarse_noise
 from .coarse_errors import CoarseErrors
 from .geometry import PairGeometry
 from .outliers import Disagreement, lost_variance
-from .regridding import with_one_blur
+from .regridding import filled_by_guide, with_one_blur
 from .sharp_blur import SharpBlur
 
 
@@ -48,7 +48,7 @@ def reconciled(
     if not (coarse.valid_bands.any() and sharp.valid_bands.any()):  # an image must be there to disagree
         return model, observations if model is None else _with_channels(observations, model)
     floor = _floor(observations) if model is None else model.floor
-    geometry = PairGeometry(with_one_blur(coarse, sharp.image, None), sharp)
+    geometry = PairGeometry(with_one_blur(_filled(coarse, sharp), sharp.image, None), sharp)
     placed, low = geometry.placed(SharpBlur.of(sharp.spatial.psf))
     observations = observations.with_item(coarse, placed)
     seen = torch.ones_like(low[0], dtype=torch.bool) if geometry.usable is None else geometry.usable
@@ -61,11 +61,16 @@ def reconciled(
         outliers = usual.outliers(low * valid, expected * valid, seen)
     if outliers.any():
         observations = observations.with_item(sharp, _without(outliers, sharp, placed, expected + usual.level))
-        observations = replace(
-            observations, doubt=lost_variance(observations.lift_image(placed.image.detach()), outliers)
-        )
+        observations = replace(observations, doubt=lost_variance(observations, outliers))
     model = model or _fit(_far_from(outliers, observations), usual, fitted, floor)
     return model, _with_channels(observations, model)
+
+
+def _filled(coarse: Observation, sharp: Observation) -> Observation:
+    if coarse.valid is None:
+        return coarse
+    low, usable = coarse.spatial(sharp.image), comparable_pixels(coarse, sharp)
+    return replace(coarse, image=filled_by_guide(coarse.image, coarse.valid, low, usable))
 
 
 @torch.no_grad()

@@ -20,6 +20,7 @@ from ..estimation.regression import detail
 from ..estimation.ridge import regress
 from ..observations.frame import Frame
 from ..observations.images import Observation, find_nodata
+from ..observations.nodata import fill_nodata
 from ..observations.roles import roles
 from ..observations.shapes import scene_shape
 from ..operators import Blur, Resize, Subsample, Warp
@@ -36,6 +37,17 @@ def guide_gain(image: Tensor, low: Tensor, usable: Tensor | None) -> Tensor:
     usable = torch.ones_like(image[0], dtype=torch.bool) if usable is None else usable
     with torch.no_grad():
         return regress(detail(image, usable, DETAIL), detail(low, usable, DETAIL), usable, usable.sum())[0]
+
+
+def filled_by_guide(image: Tensor, valid: Tensor | None, low: Tensor, usable: Tensor | None) -> Tensor:
+    """With A L and the rest carried on from around, at pixels with no `valid` band.
+
+    A smooth stand-in would leave all of its missing detail in Y - A L, and interpolation would spread that to the data.
+    """
+    if valid is None or usable is None or not usable.any() or (seen := valid.any(0)).all():
+        return image
+    explained = mix(guide_gain(image, low, usable), low)
+    return image.where(seen, explained + fill_nodata(image - explained, seen.expand_as(image)))
 
 
 def moved(image: Tensor, usable: Tensor | None, lows: tuple[Tensor, Tensor], maps: tuple[Tensor, Tensor]) -> Tensor:
@@ -93,7 +105,9 @@ def regridded(image: Tensor, blurs: list[Blur], warp: Warp, grid: Grid, sharp: T
     if guide_valid is not None:
         usable = usable & (sample(guide_valid.any(0).to(low), places) > 0.5)
     lows = sample(low, places), low[:, grid.offset[0] :: grid.ratio, grid.offset[1] :: grid.ratio]
-    regular = moved(filled, usable, lows, ((places - first) / grid.ratio, back))
+    regular = moved(
+        filled_by_guide(filled, valid, lows[0], usable), usable, lows, ((places - first) / grid.ratio, back)
+    )
     limits = back.new_tensor(warp.size)[:, None, None] - 1
     known = valid_bands[:, None, None] & ((back > -OVERHANG) & (back < limits + OVERHANG)).all(0)
     if valid is not None:

@@ -17,6 +17,7 @@ from ..core.blocks import channel_groups
 from ..core.randomness import normal
 from ..core.tags import Stored
 from ..estimation.unexplained import Unexplained
+from ..estimation.variogram import lag_weights
 from ..operators.spectral import mix
 from ..priors.edges import smooth
 from .error_model import ErrorModel, finest_detail
@@ -38,9 +39,9 @@ class Terms(NamedTuple):
     sensors: Tensor | float  # so it does by an error in blur or place, where the sharp bands have channels of their own
 
 
-# Fitted together to 43 problems from 17 public scenes, for likelihood and for coverage by scene and band.
-WEIGHTS = Terms(0.67, 1.8, 0.51, 0.22, 0.12, 0.085, 0.7, 1.14)
-POWERS = (0.18, -0.135, 0.09, 0.045)  # of the ratios in `_band_factor`
+# Fitted together to 51 problems from 17 public scenes, for likelihood and for coverage by scene and band.
+WEIGHTS = Terms(0.69, 1.95, 0.52, 0.2, 0.105, 0.076, 0.67, 1.13)
+POWERS = (0.19, -0.13, 0.1, 0.05)  # of the ratios in `_band_factor`
 NOISE_FREE = 3.6  # by which the white term grows
 MEAN_SQUARE = 0.6  # of the mean variance, in those problems: the variance is generous at the few strongest edges
 
@@ -53,6 +54,7 @@ class ErrorScales(Stored, tag="error scales"):
     sizes: Tensor  # (5, bands): of the terms from `unresolved` on
     factor: Tensor  # (bands,): on the sum of the terms
     usual: Tensor  # (2, bands): the means of the posterior variance and of the finest detail's square
+    variogram: Tensor  # (bands, lags): for holes in the coarse image
 
     @staticmethod
     def fit(errors: ErrorModel, image: Tensor, posterior: Tensor, held_out: Tensor, exactness: float) -> ErrorScales:
@@ -74,7 +76,8 @@ class ErrorScales(Stored, tag="error scales"):
             left.unresolved * left.of_sharp / (left.of_sharp + TWO_INSTRUMENTS),
             lost * left.share.median() * bool(observations.hidden),
         ]
-        return ErrorScales(left.gain, torch.stack(sizes), _band_factor(errors, left.share, usual), usual)
+        factor = _band_factor(errors, left.share, usual)
+        return ErrorScales(left.gain, torch.stack(sizes), factor, usual, left.variogram)
 
     def terms(self, image: Tensor, posterior: Tensor, mean: Tensor, linear: Tensor, bands: slice) -> Terms:
         """For some `bands`. `mean` is the prior mean's variance, and `linear` the detail that the `gain` misses."""
@@ -114,6 +117,7 @@ def error_bars(errors: ErrorModel, scales: ErrorScales, image: Tensor, posterior
     sharp, mean_error = observations.others[0], errors.mean_error().to(image)
     lost = observations.coarse.spatial.lost_detail
     sharp_detail = lost(sharp.spatial.back_project(sharp.image))
+    lags = lag_weights(observations.coarse)
     scale = torch.empty_like(image, dtype=torch.bfloat16)  # three digits do for a draw's size
     for bands in channel_groups(image):
         mean = errors.mean_variance(mean_error, bands)
@@ -123,6 +127,8 @@ def error_bars(errors: ErrorModel, scales: ErrorScales, image: Tensor, posterior
         for term, weight in zip(terms, WEIGHTS, strict=True):
             variance.add_(term, alpha=float(weight))
         variance.mul_(scales.factor[bands, None, None].to(variance))
+        if lags is not None:
+            variance += mix(scales.variogram[bands], lags).to(variance)
         gaussian = mean.add_(posterior[bands]).add_(scales.sizes[1, bands, None, None].to(mean))
         if errors.gap is not None:  # there the sharp image has no detail for the other terms to go by
             variance = variance.maximum(gaussian * errors.gap[0])
