@@ -78,6 +78,19 @@ def test_they_hold_in_coarse_holes_that_only_a_panchromatic_image_sees():
     assert 0.8 < inside(result, truth)[:, holes].mean() < 0.99
 
 
+def test_they_hold_in_a_tile_that_lies_wholly_in_a_coarse_hole(tmp_path):
+    truth = torch.tensor(make_scene(48, 288)[::3]).float()
+    coarse, pan = simulate(truth, [SPATIAL, SpectralResponse(torch.ones(1, 4) / 4)], 50, seed=0)
+    coarse[:, :, 36:] = torch.nan
+    files = [tmp_path / "ms.npy", tmp_path / "pan.npy"]
+    for file, image in zip(files, (coarse, pan), strict=True):
+        np.save(file, image.numpy())
+    options = {"method": "adaptive", "std": tmp_path / "s.tif", "tile": 48, "workers": 1}
+    fuse_files(files, tmp_path / "o.tif", [SPATIAL, None], **options)
+    error, std = read_image(tmp_path / "o.tif").data - truth, read_image(tmp_path / "s.tif").data
+    assert 0.6 < std[..., 240:].norm() / error[..., 240:].norm() < 1.6
+
+
 def test_the_variogram_of_a_ramp():
     ramp, usable = torch.arange(40.0).expand(1, 40, 40).clone(), torch.ones(40, 40, dtype=torch.bool)
     ramp[0, 7, 7], usable[7, 7] = 1e3, False

@@ -198,7 +198,7 @@ def test_empty_tiles_are_skipped_and_half_empty_ones_fused(tmp_path, method):
     assert (written.tiles, written.empty_tiles) == (9, 2)
     assert image[:, :, 86:144].isnan().all() and image[7].isnan().all()
     for columns in (slice(0, 82), slice(144, None)):
-        assert metrics.rsnr(image[:5, :, columns], pair.truth[:5, :, columns]) > 15
+        assert metrics.rsnr(image[:5, :, columns], pair.truth[:5, :, columns]) > 18
 
 
 def test_a_scene_that_might_not_fit_is_tiled_unasked(tmp_path, monkeypatch):

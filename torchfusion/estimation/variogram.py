@@ -31,9 +31,11 @@ def lag_weights(coarse: Observation) -> Tensor | None:
     """(LAGS, height, width) on the scene's grid: they read a variogram at each pixel's distance from the data."""
     from scipy.ndimage import distance_transform_edt
 
-    if coarse.valid is None or (seen := coarse.valid.any(0)).all() or not seen.any():
+    if (seen := coarse.has_data).all():
         return None
-    distance = torch.from_numpy(distance_transform_edt(~seen.cpu().numpy())).to(coarse.image)
+    distance = torch.full_like(coarse.image[0], LAGS[-1])  # for a tile that lies wholly in a hole
+    if seen.any():
+        distance = torch.from_numpy(distance_transform_edt(~seen.cpu().numpy())).to(distance)
     distance = coarse.spatial.interpolate(distance[None])[0].clamp(0, LAGS[-1])
     passed = torch.stack(
         [((distance - low) / (high - low)).clamp(0, 1) for low, high in zip((0, *LAGS), LAGS, strict=False)]

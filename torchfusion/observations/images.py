@@ -53,6 +53,11 @@ class Observation(Stored, tag="observation"):
         """(height, width): the pixels that have all the valid bands, or nearly. None if there is no nodata."""
         return None if self.valid is None else self.valid.sum(0) >= NEARLY_WHOLE * self.valid_bands.sum()
 
+    @property
+    def has_data(self) -> Tensor:
+        """(height, width): the pixels that have any band."""
+        return self.valid_bands.any().expand_as(self.image[0]) if self.valid is None else self.valid.any(0)
+
     @cached_property
     def counts(self) -> Tensor:
         """(bands,), float64: how many pixels of each band hold data."""
@@ -73,8 +78,7 @@ class Observation(Stored, tag="observation"):
 
     def footprint(self) -> Tensor:
         """(height, width) on the scene's grid: the pixels that some valid pixel of this image sees."""
-        seen = self.valid_bands.any().expand_as(self.image[0]) if self.valid is None else self.valid.any(0)
-        return self.spatial.interpolate(seen[None].to(self.image.dtype))[0] > 0.5
+        return self.spatial.interpolate(self.has_data[None].to(self.image.dtype))[0] > 0.5
 
 
 @dataclass(frozen=True)

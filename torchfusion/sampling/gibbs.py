@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import torch
 from torch import Generator, Tensor
 
 from ..estimation.spectral_model import SpectralModel
+from ..estimation.subspace import Subspace
 from ..model.hyperpriors import NoisePrior, covariance_scale, draw_covariance, draw_noise
 from ..model.likelihood import Likelihood
 from ..model.potential import Energy
 from ..observations.images import Observations
+from ..operators.spectral import mix
 from ..priors.stationary import Matern
 from ..solvers.modes import CoarseModes
 from .base import Sampler, State
@@ -33,7 +36,7 @@ class Gibbs(Sampler):
         covariance: Tensor | None = None,
     ) -> None:
         coarse, likelihood = observations.coarse, Likelihood.of(observations, model)
-        prior_mean = coarse.spatial.interpolate(model.subspace.project(coarse))
+        prior_mean = coarse.spatial.interpolate(_coarse_coefficients(likelihood, model.subspace))
         super().__init__(likelihood, model.subspace, prior_mean, schedule, extra_prior, covariance is None)
         self.noise_priors = NoisePrior.for_each(self.likelihood, self.hierarchical)
         self.covariance_scale, self.modes = covariance_scale(coarse), CoarseModes(coarse)
@@ -82,3 +85,16 @@ class Gibbs(Sampler):
     def _conditional(self, covariance: Tensor, variances: list[Tensor]) -> PixelwiseConditional:
         extra = None if self.extra_prior is None else self.extra_energy
         return PixelwiseConditional(self.likelihood.with_noise(variances), Matern(covariance), extra, self.modes)
+
+
+def _coarse_coefficients(likelihood: Likelihood, subspace: Subspace) -> Tensor:
+    """In a tile that the coarse image does not reach, they are what the others predict of it."""
+    coarse = likelihood.coarse.observation
+    if coarse.valid_bands.any():
+        return subspace.project(coarse)
+    precision = subspace.eigenvalues[: len(subspace)].clamp(min=1).reciprocal().diag()
+    evidence = torch.zeros_like(likelihood.coarse.target[: len(subspace)])
+    for term in likelihood.others:
+        precision += term.gram
+        evidence += mix(term.whitened_mixing.T, coarse.spatial(term.observation.spatial.back_project(term.residual())))
+    return mix(torch.linalg.inv(precision), evidence)
