@@ -88,7 +88,7 @@ def test_they_hold_in_a_tile_that_lies_wholly_in_a_coarse_hole(tmp_path):
     options = {"method": "adaptive", "std": tmp_path / "s.tif", "tile": 48, "workers": 1}
     fuse_files(files, tmp_path / "o.tif", [SPATIAL, None], **options)
     error, std = read_image(tmp_path / "o.tif").data - truth, read_image(tmp_path / "s.tif").data
-    assert 0.6 < std[..., 240:].norm() / error[..., 240:].norm() < 1.6
+    assert 0.8 < (error.abs() < stats.t(4).ppf(0.95) / stats.t(4).std() * std)[..., 240:].float().mean() < 0.98
 
 
 def test_the_variogram_of_a_ramp():

@@ -40,7 +40,8 @@ _CONTRADICTS = 0.7  # share of a given blur's residual that a free fit must fall
 _ENOUGH_TO_CONTRADICT = 64  # pixels
 _CLEAN = 0.98  # the agreement of a simulated pair
 _AS_WELL = 1.01  # what a `Resize` may leave of a free fit's residual
-_ROUNDS = 4
+_ROUNDS, _BELL_ROUNDS = 4, 2  # at most, and those of them that keep to truncated Gaussians
+_SETTLED = 0.02  # of a profile's mass: after a round that moves less, only the weights go on
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,17 @@ def fit_blur(sample: PairSample, given: PSF | None = None) -> BlurFit:
 
 def _search(pair: _Pair, weights: Tensor) -> BlurFit:
     """Alternate between the border, the pixels' weights, and the two axes' profiles."""
-    sample, profiles = pair.sample, _register(pair, weights)
+    sample, profiles, settled = pair.sample, _register(pair, weights), False
     for step in range(_ROUNDS):
         padding, weights = _border_and_weights(pair, profiles, weights)
+        if settled:
+            continue
+        before, free = profiles, step >= _BELL_ROUNDS
         for axis in (0, 1):
             moments = pair.moments(axis, profiles, padding, weights)
-            found = best_profile(moments, sample.axes[axis], sample.ratio, profiles[axis], free=step >= _ROUNDS - 2)
+            found = best_profile(moments, sample.axes[axis], sample.ratio, profiles[axis], free=free)
             profiles = (profiles[0], found) if axis else (found, profiles[1])
+        settled = free and all((new - old).abs().sum() < _SETTLED for new, old in zip(profiles, before, strict=True))
     return _conclude(pair, profiles, weights)
 
 

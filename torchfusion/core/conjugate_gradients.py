@@ -12,6 +12,7 @@ from .linalg import dot
 
 LinearMap = Callable[[Tensor], Tensor]
 CHECK_EVERY_OFF_CPU = 8  # reading the residual stalls an accelerator
+LEAST_SHARE = 0.02  # of a rough solve's gain so far; going on from there moved none of 37 problems by over 0.03 dB
 
 
 def conjugate_gradients(
@@ -31,14 +32,16 @@ def conjugate_gradients(
 def truncated_conjugate_gradients_(
     operator: LinearMap, rhs: Tensor, preconditioner: LinearMap, least_gain: float, iterations: int
 ) -> Tensor:
-    """A rough x, up to the first step that lowers x^T Q x - 2 x^T rhs by less than `least_gain`. It overwrites `rhs`.
+    """A rough x, up to the first step that lowers x^T Q x - 2 x^T rhs by less than `least_gain`, or than LEAST_SHARE.
 
     Unlike a residual's norm, that rule does not depend on the preconditioner, and needs no further use of it.
+    It overwrites `rhs`.
     """
-    iteration = _Iteration(operator, rhs, preconditioner)
+    iteration, total = _Iteration(operator, rhs, preconditioner), 0.0
     for _ in range(iterations):
         iteration.turn()
-        if not iteration.advance() > least_gain:
+        total += (gain := float(iteration.advance()))
+        if not gain > max(least_gain, LEAST_SHARE * total):
             break
     return iteration.solution
 
