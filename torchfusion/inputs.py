@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .calibration.acquisition import Acquisition
 from .core.grid import Grid
 from .core.memory import shortage
-from .core.tensors import as_float, as_image
+from .core.tensors import as_float, as_image, common_dtype
 from .methods.base import Method
 from .observations.images import Observations
 from .operators.spectral import has_gains
@@ -140,7 +140,7 @@ def _check_images(images: Sequence[Any]) -> list[Tensor]:
     devices = {image.device for image in images if isinstance(image, Tensor)} or {tensors[0].device}
     if len(devices) > 1:
         raise ValueError(f"the images are on {' and '.join(sorted(map(str, devices)))}; move them to one device")
-    dtype = torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
+    dtype = common_dtype(tensor.dtype for tensor in tensors)
     device = devices.pop()
     # Autograd cannot save a tensor that was made under inference mode, but it can a copy.
     return [tensor.to(device, dtype, copy=tensor.is_inference()) for tensor in tensors]

@@ -21,7 +21,7 @@ from ..estimation.displacement import FEWEST_PIXELS, Match, local_mean
 from ..estimation.regression import agreement
 from ..observations.nodata import fill_nodata
 from ..operators import Blur, Warp
-from ..operators.warp import lattice, sample
+from ..operators.warp import is_inside, lattice, sample
 from .block_matching import REACH, best_shifts, texture
 from .cleaning import filled_in_space, usable_bands, without_spikes
 from .profiles import USUAL_SPREAD
@@ -209,8 +209,7 @@ class _Block:
         return agreement(first, second, seen.double(), REDUNDANCY)
 
     def _is_clear(self, places: Tensor) -> Tensor:
-        inside = ((places > -1) & (places < places.new_tensor(self.clear.shape)[:, None, None])).all(0)
-        return inside & (sample(self.clear, places) > 0.9)
+        return is_inside(places, self.clear.shape) & (sample(self.clear, places) > 0.9)
 
     def _blurred(self, image: Tensor, spread: float) -> Tensor:
         line = Blur.gaussian(spread * self.spacing).kernel.sum(0).cpu()

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from .blocks import allocate
-from .linalg import dot
+from .linalg import dot, quotient
 
 LinearMap = Callable[[Tensor], Tensor]
 CHECK_EVERY_OFF_CPU = 8  # reading the residual stalls an accelerator
@@ -56,17 +55,13 @@ class _Iteration:
         """Choose the next direction. Returns r^T M r."""
         preconditioned = self.preconditioner(self.residual)
         self.size, previous = dot(self.residual, preconditioned), self.size
-        self.direction = preconditioned.addcmul_(self.direction, _ratio(self.size, previous).to(preconditioned))
+        self.direction = preconditioned.addcmul_(self.direction, quotient(self.size, previous).to(preconditioned))
         return self.size
 
     def advance(self) -> Tensor:
         """Go to the lowest point along it. Returns the fall in x^T Q x - 2 x^T rhs."""
         image = self.operator(self.direction)
-        step = _ratio(self.size, dot(self.direction, image))
+        step = quotient(self.size, dot(self.direction, image))
         self.solution.addcmul_(self.direction, step.to(image))
         self.residual.addcmul_(image, step.to(image), value=-1)
         return step * self.size
-
-
-def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return torch.where(denominator > 0, numerator / denominator, 0)

@@ -1,4 +1,4 @@
-"""Small symmetric matrices."""
+"""Small symmetric matrices, inner products, and division that is safe at zero."""
 
 from __future__ import annotations
 
@@ -53,3 +53,8 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
         return torch.dot(first.flatten(), second.flatten()).double()
     runs = zip(first.flatten().split(DOT_RUN), second.flatten().split(DOT_RUN), strict=True)
     return torch.stack([torch.dot(*run) for run in runs]).sum(dtype=torch.float64)
+
+
+def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """It is 0 where the denominator is not positive, as for the variance of a flat image."""
+    return torch.where(denominator > 0, numerator / denominator, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -76,3 +77,8 @@ def _unlabelled(value: Any, name: str) -> np.ndarray:
 
 def _describe(value: Any) -> str:
     return f"an array of {value.dtype}" if isinstance(value, np.ndarray) else f"a {type(value).__name__}"
+
+
+def common_dtype(dtypes: Iterable[torch.dtype]) -> torch.dtype:
+    """What several images are computed in together: float64 if any has it, and otherwise float32."""
+    return torch.float64 if torch.float64 in dtypes else torch.float32

@@ -19,7 +19,7 @@ from ..core.conjugate_gradients import conjugate_gradients
 from ..observations.nodata import fill_nodata
 from ..operators.blur import Blur
 from ..operators.psf import PSF
-from ..operators.warp import sample
+from ..operators.warp import is_inside, sample
 from .noise import CERTAINTY
 from .periodogram import Periodogram
 from .regression import components, detail, with_jitter
@@ -94,7 +94,7 @@ class Match:
         layers = sample(self.layers[: 3 if softening is None else 5], places)
         if softening is not None:
             layers[0] += torch.tensordot(softening.to(layers), layers[3:], 1)
-        inside = ((places > -1) & (places < places.new_tensor(self.low.shape[1:])[:, None, None])).all(0)
+        inside = is_inside(places, self.low.shape[1:])
         seen = self.seen & inside if (self.seen & inside).sum() >= FEWEST_PIXELS else self.seen
         # A band may answer an edge sooner or later than another, as at a wet shore. That is no displacement.
         terms, count = torch.cat([layers[0], layers[0] * layers[0, -1], layers[1].hypot(layers[2])]), layers.shape[1]

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.linalg import eigh
+
 JITTER = 1e-10  # on unit variances: keeps noise-free data solvable, yet is above float32's rounding
 _OUTLIER = 8.0  # median errors at which Tukey's biweight reaches 0; the textbook's 95% efficiency is at 7
 
@@ -46,6 +48,17 @@ def components(image: Tensor, seen: Tensor, count: int, of: Tensor | None = None
     return (projection.T.to(image) @ (image.flatten(1) - mean.to(image) * (not keep_zero))).unflatten(
         1, image.shape[1:]
     )
+
+
+def non_negative_fits(products: Tensor, targets: int) -> Tensor:
+    """(targets, regressors): least squares with weights >= 0, from the mean `products` of all, the targets last."""
+    from scipy.optimize import nnls
+
+    # Any square root of the mean products has the same least-squares fits as the pixels themselves.
+    values, vectors = eigh(products)
+    root = (vectors * values.clamp(min=0).sqrt()).T.cpu().numpy()
+    fits = (nnls(root[:, :-targets], target, maxiter=100 * len(root))[0] for target in root[:, -targets:].T)
+    return torch.stack([products.new_tensor(fit) for fit in fits])
 
 
 def prediction_errors(targets: Tensor, predictors: Tensor, weights: Tensor) -> Tensor:

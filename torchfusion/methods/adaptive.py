@@ -240,7 +240,7 @@ def _less(mean: Tensor, likelihood: Likelihood) -> Observations:
     """The observations, with the coefficient images `mean` taken out of the coarse image."""
     observations, coarse = likelihood.observations, likelihood.coarse.observation
     rest = replace(coarse, image=coarse.image - mix(likelihood.coarse.mixing, coarse.spatial(mean)).to(coarse.image))
-    return replace(observations, items=tuple(rest if item is coarse else item for item in observations))
+    return observations.with_item(coarse, rest)
 
 
 def _seen_sharply(observations: Observations) -> Tensor | None:

@@ -9,9 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.linalg import eigh
 from ..core.spectra import FLAT, Spectra
 from ..core.tags import Stored
+from ..estimation.regression import non_negative_fits
 from ..observations.images import Observations
 from ..observations.nodata import bridge_bands
 from ..operators.spectral import mix
@@ -45,7 +45,7 @@ class AdaptiveIHS(Method[IntensityModel]):
         seen = observations.coarse.footprint() & observations.others[0].footprint()
         spectra = Spectra.of(stack, seen)
         mean, covariance = spectra.mean * scale, spectra.covariance * torch.outer(scale, scale)
-        weights = _non_negative_fit(covariance + torch.outer(mean, mean))
+        weights = non_negative_fits(covariance + torch.outer(mean, mean), targets=1)[0]
         pan_variance, intensity_variance = covariance[-1, -1], weights @ covariance[:-1, :-1] @ weights
         gain = torch.where(pan_variance > 0, (intensity_variance.clamp(min=0) / pan_variance).sqrt(), 0)
         offset, varies = weights @ mean[:-1] - gain * mean[-1], covariance.diagonal() > FLAT**2
@@ -69,15 +69,6 @@ def _on_one_grid(observations: Observations) -> tuple[Tensor, Tensor]:
     coarse = observations.coarse
     bands = observations.lift_image(coarse.spatial.back_project(bridge_bands(coarse.image, coarse.valid_bands)))
     return bands, guide_image(observations, bands.dtype)
-
-
-def _non_negative_fit(moments: Tensor) -> Tensor:
-    """The a >= 0 whose sum of the other variables is nearest the last, from their matrix of mean products."""
-    from scipy.optimize import nnls
-
-    values, vectors = eigh(moments)
-    root = (vectors * values.clamp(min=0).sqrt()).T.cpu().numpy()
-    return moments.new_tensor(nnls(root[:, :-1], root[:, -1], maxiter=100 * len(root))[0])
 
 
 def _squared_gradient(image: Tensor) -> Tensor:

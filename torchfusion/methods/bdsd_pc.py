@@ -9,15 +9,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.linalg import eigh
+from ..core.linalg import quotient
 from ..core.tags import Stored
+from ..estimation.regression import non_negative_fits
 from ..observations.images import Observations
 from ..operators.blur import Blur
 from ..operators.psf import PSF
 from ..operators.resampling import reduce_bicubic
 from ..operators.spectral import mix
 from .base import Estimate, Method, Run
-from .injection import InjectionImages, moments_of, quotient
+from .injection import InjectionImages, moments_of
 
 # Where papers do not know the sensor, they take MTF gains of 0.15 for P and 0.3 for M. This is the ratio of those
 # Gaussians' widths. A fixed gain for P would make the fit overshoot wherever the coarse sensor is sharper than usual.
@@ -41,8 +42,6 @@ class BDSDPC(Method[DetailMix]):
     classical: ClassVar[bool] = True
 
     def fit(self, observations: Observations, run: Run) -> DetailMix:
-        from scipy.optimize import nnls
-
         images, spatial = InjectionImages(observations), observations.coarse.spatial
         bands, ratio = len(images.coarse), spatial.ratio
         seen = images.seen[ratio // 2 :: ratio, ratio // 2 :: ratio]
@@ -54,11 +53,7 @@ class BDSDPC(Method[DetailMix]):
         moments = moments_of([-blurred, sharp, truth - blurred], seen)
         products = moments.covariance + torch.outer(moments.mean, moments.mean)
         scale = quotient(torch.ones_like(moments.mean), products.diagonal().sqrt())
-        # Any square root of the mean products has the same least-squares fits as the pixels themselves.
-        values, vectors = eigh(products * torch.outer(scale, scale))
-        root = (vectors * values.clamp(min=0).sqrt()).T.cpu().numpy()
-        fits = [nnls(root[:, :-bands], detail, maxiter=100 * len(root))[0] for detail in root[:, -bands:].T]
-        weights = torch.stack([scale.new_tensor(fit) for fit in fits]) * scale[:-bands]
+        weights = non_negative_fits(products * torch.outer(scale, scale), bands) * scale[:-bands]
         weights[:, :bands] *= -1
         varies = images.coarse_moments(images.coarse).covariance.diagonal() > 0
         return DetailMix(weights * (varies * products.diagonal()[-bands:].sqrt())[:, None])

@@ -8,11 +8,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.linalg import quotient
 from ..core.tags import Stored
 from ..observations.images import Observations
 from ..operators.spectral import mix
 from .base import Estimate, Method, Run
-from .injection import InjectionImages, quotient
+from .injection import InjectionImages
 
 LEAST_EIGENVALUE = 1e-10  # of the bands' correlation, over the largest: below it, a direction is float32 rounding
 

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..core.linalg import quotient
 from ..core.spectra import FLAT, Spectra
 from ..observations.images import Observations
 from ..observations.nodata import bridge_bands
@@ -72,11 +73,6 @@ class InjectionImages:
         """(bands,): the sharp band that each coarse band is most correlated with (Yokoya et al., 2017)."""
         bands, covariance = len(self.coarse), self.coarse_moments(self.coarse, self.reduced).covariance
         return quotient(covariance[:bands, bands:], covariance.diagonal()[bands:].sqrt()).argmax(1)
-
-
-def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """It is 0 where the denominator, a variance, is not positive: a flat image has no detail to give."""
-    return torch.where(denominator > 0, numerator / denominator, 0)
 
 
 def moments_of(images: Sequence[Tensor], seen: Tensor) -> Spectra:

@@ -9,10 +9,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..core.linalg import quotient
 from ..core.tags import Stored
 from ..observations.images import Observations
 from .base import Estimate, Method, Run
-from .injection import InjectionImages, quotient
+from .injection import InjectionImages
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.devices import working_device
 from ..core.notices import warn
-from ..core.tensors import as_image
+from ..core.tensors import as_image, common_dtype
 
 Image = Tensor | ArrayLike
 
@@ -21,7 +21,7 @@ def per_image(measure: Callable[..., Tensor], images: dict[str, Image]) -> Tenso
     tensors = [as_image(image, name) for name, image in images.items()]
     _check_batches(dict(zip(images, tensors, strict=True)))
     first = tensors[0]
-    dtype = torch.float64 if any(tensor.dtype == torch.float64 for tensor in tensors) else torch.float32
+    dtype = common_dtype(tensor.dtype for tensor in tensors)
     batches = [tensor if tensor.ndim == 4 else tensor[None] for tensor in tensors]
     values = []
     for item in zip(*batches, strict=True):

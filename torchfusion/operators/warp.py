@@ -67,6 +67,11 @@ def lattice(size: Sequence[int], device: torch.device | str = "cpu") -> Tensor:
     return torch.stack(torch.meshgrid(*lines, indexing="ij"))
 
 
+def is_inside(places: Tensor, size: Sequence[int]) -> Tensor:
+    """Which of the (2, height, width) `places` lie less than a pixel past the outer pixels of an image of `size`."""
+    return ((places > -1) & (places < places.new_tensor(size)[:, None, None])).all(0)
+
+
 class Warp(Operator):
     """An image of `size` whose pixels lie anywhere on the scene. It goes after the sensor's `Blur`.
 

@@ -19,6 +19,7 @@ from ..calibration.acquisition import sensors_of_part
 from ..calibration.placing import sharp_warp, unwarped
 from ..calibration.registration import Windows, register
 from ..core.grid import Grid
+from ..core.tensors import common_dtype
 from ..inputs import check_sensors
 from ..io import Source, open_image
 from ..io.alignment import pixel_spacing
@@ -97,7 +98,7 @@ class FileScene:
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.float64 if any(image.source.dtype == torch.float64 for image in self.images) else torch.float32
+        return common_dtype(image.source.dtype for image in self.images)
 
     @property
     def unit(self) -> int:

@@ -27,7 +27,7 @@ from ..operators import Blur, Resize, Subsample, Warp
 from ..operators.chain import Chain
 from ..operators.degradation import Convolution
 from ..operators.spectral import mix
-from ..operators.warp import lattice, sample, shifter
+from ..operators.warp import is_inside, lattice, sample, shifter
 
 OVERHANG = 0.51  # of a pixel: a regular pixel further than this past the last true one is nodata
 
@@ -100,7 +100,7 @@ def regridded(image: Tensor, blurs: list[Blur], warp: Warp, grid: Grid, sharp: T
     back, (filled, valid, valid_bands) = warp.inverse(nodes).to(device), find_nodata(image)
     guide, guide_valid, _ = find_nodata(sharp)
     low = Convolution.of(blurs, size, device)(guide) if blurs else guide
-    inside = ((places > -1) & (places < places.new_tensor(size)[:, None, None])).all(0)
+    inside = is_inside(places, size)
     usable = inside if valid is None else inside & valid.any(0)
     if guide_valid is not None:
         usable = usable & (sample(guide_valid.any(0).to(low), places) > 0.5)
