@@ -16,9 +16,9 @@ from torchfusion.core.blocks import allocate
 from torchfusion.estimation.spectral_model import fit_spectral_model
 from torchfusion.model.likelihood import Likelihood
 from torchfusion.observations.images import observe
+from torchfusion.operators.filters import blur
 from torchfusion.priors import edges
 from torchfusion.priors.feature_weights import Regression, fit_feature_weights
-from torchfusion.priors.features import blur
 from torchfusion.priors.learnt_mean import fit_prior_mean
 from torchfusion.solvers import multilevel
 from torchfusion.solvers.gaussian import GaussianPosterior

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..estimation.displacement import DETAIL, FEWEST_PIXELS, Match, low_pass
-from ..estimation.regression import detail, with_jitter
-from ..observations.images import find_nodata
+from ..estimation.regression import with_jitter
+from ..observations.nodata import find_nodata
+from ..operators.filters import detail
 from ..operators.psf import PSF
 from ..operators.warp import lattice, sample
 from ..reconciliation.regridding import moved

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..estimation.displacement import local_mean
-from ..estimation.regression import JITTER, detail, with_jitter
+from ..estimation.regression import JITTER, with_jitter
+from ..operators.filters import detail, local_mean
 from ..operators.warp import lattice
 
 REACH = 9  # pixels either way

@@ -17,13 +17,13 @@ from ..estimation.regression import (
     agreement,
     centred,
     components,
-    detail,
     prediction_errors,
     robust_weights,
     squared_distance,
     with_jitter,
 )
 from ..operators.blur import PADDINGS
+from ..operators.filters import detail
 from ..operators.psf import PSF
 from ..operators.resize import Resize
 from .profiles import USUAL_SPREAD, WindowCovariances, bell, best_profile

@@ -17,10 +17,11 @@ from torch import Tensor
 
 from ..core.grid import Size
 from ..core.notices import warn
-from ..estimation.displacement import FEWEST_PIXELS, Match, local_mean
+from ..estimation.displacement import FEWEST_PIXELS, Match
 from ..estimation.regression import agreement
 from ..observations.nodata import fill_nodata
 from ..operators import Blur, Warp
+from ..operators.filters import local_mean
 from ..operators.warp import is_inside, lattice, sample
 from .block_matching import REACH, best_shifts, texture
 from .cleaning import filled_in_space, usable_bands, without_spikes

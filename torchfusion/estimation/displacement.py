@@ -18,11 +18,12 @@ from torch import Tensor
 from ..core.conjugate_gradients import conjugate_gradients
 from ..observations.nodata import fill_nodata
 from ..operators.blur import Blur
+from ..operators.filters import curvatures, detail, local_mean
 from ..operators.psf import PSF
 from ..operators.warp import is_inside, sample
 from .noise import CERTAINTY
 from .periodogram import Periodogram
-from .regression import components, detail, with_jitter
+from .regression import components, with_jitter
 
 COARSE_COMPONENTS, SHARP_COMPONENTS = 12, 4
 PIXELS_PER_COMPONENT = 16
@@ -44,19 +45,6 @@ def low_pass(image: Tensor, psf: PSF) -> tuple[Tensor, Tensor]:
         kernel = F.pad(line / line.sum(), (radius - before, radius - len(line) + 1 + before)).flip(0)
         image = Blur(kernel[None] if axis else kernel[:, None])(image)
     return image, torch.tensor(first, dtype=torch.float64, device=image.device)[:, None, None]
-
-
-def curvatures(image: Tensor) -> Tensor:
-    """(2, *image.shape): the second differences down the rows and along the columns."""
-    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
-    return torch.stack([padded[..., 1:-1].diff(2, dim=1), padded[:, 1:-1].diff(2, dim=2)])
-
-
-def local_mean(image: Tensor) -> Tensor:
-    """Over 3 x 3 pixels, with binomial weights."""
-    padded = F.pad(image.reshape(-1, *image.shape[-2:]), (1, 1, 1, 1), mode="replicate")
-    rows = padded[:, 2:] + 2 * padded[:, 1:-1] + padded[:, :-2]
-    return ((rows[..., 2:] + 2 * rows[..., 1:-1] + rows[..., :-2]) / 16).reshape(image.shape)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.linalg import identity_like
 from ..core.spectra import Spectra
-from ..observations.images import Observation, Observations
+from ..observations.images import Observation, Observations, comparable_pixels
 from ..operators.spectral import mix
 from .subspace import Subspace
 
@@ -150,18 +150,3 @@ def _noisy_spectra(observation: Observation) -> Spectra:
         usable = usable[1:, 1:] & usable[1:, :-1] & usable[:-1, 1:] & usable[:-1, :-1]
     detail = Spectra.of(image.diff(dim=1).diff(dim=2) / 2, usable)
     return Spectra(detail.mean, detail.covariance, detail.count / 2.25)  # neighbouring differences share their pixels
-
-
-def comparable_pixels(coarse: Observation, other: Observation) -> Tensor | None:
-    """The coarse image's pixels that touch no nodata in either image, nor a border that is only approximately known."""
-    usable = coarse.complete
-    spoilt = (
-        None if other.complete is None else other.spatial.interpolate((~other.complete)[None].to(other.image)).abs()
-    )
-    if not coarse.spatial.identity and (coarse.black_box or other.black_box):
-        spoilt = other.image.new_zeros(1, *coarse.spatial.size) if spoilt is None else spoilt
-        spoilt[:, [0, -1]] = spoilt[:, :, [0, -1]] = 1
-    if spoilt is None:
-        return usable
-    clear = coarse.spatial(spoilt)[0].abs() < 1e-3
-    return clear if usable is None else clear & usable

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.linalg import eigh
@@ -84,19 +83,6 @@ def robust_weights(squared_error: Tensor, importance: Tensor) -> Tensor:
     below = importance.flatten()[order].cumsum(0)
     typical = ordered[torch.searchsorted(below, below[-1] / 2)].clamp(min=JITTER)
     return (1 - squared_error / (_OUTLIER**2 * typical)).clamp(min=0).square()
-
-
-def detail(image: Tensor, seen: Tensor, share: float) -> Tensor:
-    """Each pixel minus `share` of the mean of its four neighbours, of those that are `seen`."""
-    mask = seen.to(image.dtype)
-    mean = image.flatten(-2) @ mask.flatten() / mask.sum().clamp(min=1)
-    centred = (image - mean[..., None, None]).mul_(mask)
-    return centred.addcmul(sum_of_neighbours(centred), mask / sum_of_neighbours(mask).clamp(min=1), value=-share)
-
-
-def sum_of_neighbours(image: Tensor) -> Tensor:
-    padded = F.pad(image, (1, 1, 1, 1))
-    return (padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]).add_(padded[..., 1:-1, 2:]).add_(padded[..., 1:-1, :-2])
 
 
 def agreement(first: Tensor, second: Tensor, weights: Tensor, redundancy: float = 1) -> float:

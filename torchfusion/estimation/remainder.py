@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..observations.images import Observation, Observations
+from ..observations.images import Observation, Observations, comparable_pixels
 from ..operators.spectral import mix
-from .noise import comparable_pixels, disagreement, noise_floor
+from .noise import disagreement, noise_floor
 from .subspace import Subspace
 
 LEAST_OVERLAP = 0.05  # below this correlation between neighbouring footprints, chance would swamp it

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.transforms import laplacian
-from ..observations.images import Observations
+from ..observations.images import Observations, comparable_pixels
 from ..observations.nodata import fill_nodata
+from ..operators.filters import detail
 from ..operators.psf import PSF
 from ..operators.spectral import mix
-from .noise import comparable_pixels
 from .periodogram import Periodogram, scene_spectra
-from .regression import detail
 from .ridge import regress
 from .variogram import variogram
 

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.noise import comparable_pixels
 from ..estimation.remainder import Remainder, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..model.likelihood import Likelihood
-from ..observations.images import Observations
+from ..observations.images import Observations, comparable_pixels
 from ..operators.spectral import mix
 from ..priors.edges import EdgeStatistics
 from ..priors.learnt_mean import PriorMean, fit_prior_mean

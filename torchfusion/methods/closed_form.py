@@ -17,7 +17,7 @@ from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..estimation.subspace import Subspace
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
-from ..priors.edges import smooth
+from ..operators.filters import smooth
 from ..priors.nugget import fit_nugget
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern

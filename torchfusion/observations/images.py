@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +19,7 @@ from ..operators.chain import Chain
 from ..operators.degradation import Convolution, Degradation, Identity
 from ..operators.spectral import mix
 from .frame import Frame
-from .nodata import bridge_bands, fill_nodata, fill_spectra
+from .nodata import bridge_bands, find_nodata
 from .roles import Roles, roles
 from .shapes import check_bands_first, scene_shape
 
@@ -188,6 +187,21 @@ class Observations(Stored, tag="observations"):
         return torch.linalg.pinv(self.coarse.response)
 
 
+def comparable_pixels(coarse: Observation, other: Observation) -> Tensor | None:
+    """The coarse image's pixels that touch no nodata in either image, nor a border that is only approximately known."""
+    usable = coarse.complete
+    spoilt = (
+        None if other.complete is None else other.spatial.interpolate((~other.complete)[None].to(other.image)).abs()
+    )
+    if not coarse.spatial.identity and (coarse.black_box or other.black_box):
+        spoilt = other.image.new_zeros(1, *coarse.spatial.size) if spoilt is None else spoilt
+        spoilt[:, [0, -1]] = spoilt[:, :, [0, -1]] = 1
+    if spoilt is None:
+        return usable
+    clear = coarse.spatial(spoilt)[0].abs() < 1e-3
+    return clear if usable is None else clear & usable
+
+
 def observe(
     images: Sequence[Tensor], sensors: Sequence[nn.Module], noise_variance: Sequence[Tensor | None] | None = None
 ) -> Observations:
@@ -262,13 +276,3 @@ def _observe(
     if coverage is not None:
         image = image / coverage.to(image)
     return Observation(*find_nodata(image), response, spatial, black_box, noise_variance)
-
-
-def find_nodata(image: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
-    if math.isfinite(image.detach().sum()):
-        return image.contiguous(), None, torch.ones(len(image), dtype=torch.bool, device=image.device)
-    valid = image.isfinite()
-    valid_bands = valid.flatten(1).any(1)
-    if valid[valid_bands].all():
-        return torch.where(valid, image, 0), None, valid_bands
-    return fill_spectra(fill_nodata(image, valid), valid), valid, valid_bands

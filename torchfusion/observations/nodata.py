@@ -1,6 +1,8 @@
-"""Push-pull interpolation of nodata. The stand-ins serve starting points and fits; the likelihood never sees them."""
+"""Nodata, and stand-ins by push-pull interpolation. They serve starting points and fits, never the likelihood."""
 
 from __future__ import annotations
+
+import math
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +12,17 @@ from ..core.spectra import Spectra
 
 SPECTRAL_ROUNDS = 4
 RIDGE = 1e-3  # of each band's variance
+
+
+def find_nodata(image: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+    """The image with stand-ins for its nodata, and its `valid` and `valid_bands` as an `Observation` has them."""
+    if math.isfinite(image.detach().sum()):
+        return image.contiguous(), None, torch.ones(len(image), dtype=torch.bool, device=image.device)
+    valid = image.isfinite()
+    valid_bands = valid.flatten(1).any(1)
+    if valid[valid_bands].all():
+        return torch.where(valid, image, 0), None, valid_bands
+    return fill_spectra(fill_nodata(image, valid), valid), valid, valid_bands
 
 
 def fill_nodata(image: Tensor, valid: Tensor) -> Tensor:

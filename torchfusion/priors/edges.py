@@ -18,6 +18,7 @@ from ..core.linalg import identity_like
 from ..core.pixel_matrices import apply_lower, cholesky_, invert_, mirror_, pack, packed_places, packed_size
 from ..core.randomness import normal
 from ..core.tags import Stored
+from ..operators.filters import smooth_
 from ..operators.spectral import mix, mix_stack
 from .stationary import Matern
 
@@ -25,7 +26,6 @@ from .stationary import Matern
 STRENGTH = 0.75  # a pixel has two edges, which would count it twice
 OWN_SHARE = 0.6  # how far the estimate's own differences are believed
 CALM_SHARE = 0.2  # of the mean activity: what a flat area keeps
-NEIGHBOUR_WEIGHT = 0.21  # a Gaussian window of 0.7 pixels
 RIDGE = 1e-4  # relative; keeps the inverses sound in float32
 LEVEL_PRECISION = 1e-5  # differences leave the level free; this pins it where no image does
 PRECONDITIONER_OFFSET = 1e-2
@@ -214,19 +214,6 @@ class EdgePrior(Stored, tag="edge prior"):
         return Matern(inverse @ inverse.T, PRECONDITIONER_OFFSET, 1.0)
 
 
-def smooth(image: Tensor) -> Tensor:
-    """Each pixel averaged with its eight neighbours."""
-    return _smooth_(image.clone())
-
-
-def _smooth_(image: Tensor) -> Tensor:
-    for axis in AXES:
-        flow, edges = image.diff(dim=axis), image.shape[axis] - 1
-        image.narrow(axis, 0, edges).add_(flow, alpha=NEIGHBOUR_WEIGHT)
-        image.narrow(axis, 1, edges).sub_(flow, alpha=NEIGHBOUR_WEIGHT)
-    return image
-
-
 def _edge_covariance(image: Tensor, seen: Tensor | None) -> Tensor:
     use_seen = seen is not None and seen.float().mean() > 0.05
     total, count = image.new_zeros(len(image), len(image), dtype=torch.float64), 0
@@ -251,7 +238,7 @@ def _around_pixels(on_edges: list[Tensor]) -> Tensor:
     edges = total.new_full(total.shape[-2:], 4)
     for border in (edges[0], edges[-1], edges[:, 0], edges[:, -1]):
         border -= 1
-    return _smooth_(total.div_(edges.clamp_(min=1)))
+    return smooth_(total.div_(edges.clamp_(min=1)))
 
 
 def _between(on_pixels: Tensor, axis: int) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
@@ -14,8 +13,7 @@ from ..core.blocks import row_strips
 from ..core.randomness import normal
 from ..core.spectra import Spectra
 from ..core.tags import Stored
-from ..operators.blur import fold_indices
-from ..operators.separable import BandedMatrix, tap_matrix
+from ..operators.filters import blur
 from ..operators.spectral import mix
 
 # Chosen on 18 problems made from 7 public scenes.
@@ -110,21 +108,6 @@ class Features(Stored, tag="features"):
 
     def _centred(self, guide: Tensor) -> Tensor:
         return guide - self.centre.to(guide)[:, None, None]
-
-
-def blur(image: Tensor, sigma: float) -> Tensor:
-    """A Gaussian blur, along one axis and then the other."""
-    rows, columns = (_blur_matrix(length, sigma, image.dtype, image.device) for length in image.shape[1:])
-    return columns.along_columns(rows.down_rows(image))
-
-
-@lru_cache(maxsize=8)
-def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> BandedMatrix:
-    reach = int(3 * sigma) + 1
-    offsets = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
-    places = torch.arange(length, device=device)[:, None] + offsets.long()
-    taps = torch.softmax(-0.5 * (offsets / sigma).square(), 0)
-    return BandedMatrix(tap_matrix(fold_indices(places, length, "reflect"), taps, length))
 
 
 def _with_context(image: Tensor) -> Tensor:

@@ -14,11 +14,11 @@ import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from ..core.tags import Stored
-from ..estimation.regression import sum_of_neighbours
 from ..observations.images import Observation
+from ..operators.filters import blur, sum_of_neighbours
 from ..operators.spectral import mix
 from .feature_weights import Regression, fit_feature_weights
-from .features import FAMILIES, Features, blur
+from .features import FAMILIES, Features
 
 # Chosen on 18 problems made from 7 public scenes.
 SHARPENING = (0.9, 0.5)  # shares of the neighbours' mean taken off, in turn: the residual is then nearly white

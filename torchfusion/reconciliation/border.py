@@ -13,9 +13,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..estimation.noise import comparable_pixels
 from ..estimation.ridge import regress
-from ..observations.images import Observations
+from ..observations.images import Observations, comparable_pixels
 from ..observations.nodata import fill_nodata
 from ..operators.spectral import mix
 from .channels import FEWEST_LINES, predicted

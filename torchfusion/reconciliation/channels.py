@@ -16,9 +16,9 @@ from torch import Tensor
 from ..core.linalg import identity_like
 from ..core.notices import warn
 from ..core.tags import Stored
-from ..estimation.noise import coarse_noise, comparable_pixels, noise_floor, passed_noise
+from ..estimation.noise import coarse_noise, noise_floor, passed_noise
 from ..estimation.spectral_model import fit_spectral_model
-from ..observations.images import Observation, Observations
+from ..observations.images import Observation, Observations, comparable_pixels
 from ..observations.nodata import bridge_bands, fill_nodata
 from ..operators.spectral import mix
 from .regridding import guide_gain

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from ..core.tags import Stored
-from ..estimation.displacement import local_mean
-from ..estimation.noise import comparable_pixels
 from ..estimation.periodogram import Periodogram
-from ..observations.images import Observation
+from ..observations.images import Observation, comparable_pixels
 from ..observations.nodata import fill_nodata
+from ..operators.filters import local_mean
 from ..operators.spectral import mix
 from .regridding import guide_gain
 

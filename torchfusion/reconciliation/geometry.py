@@ -7,11 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..estimation.displacement import Match, curvatures, low_pass
-from ..estimation.noise import comparable_pixels
-from ..observations.images import Observation, find_nodata
+from ..estimation.displacement import Match, low_pass
+from ..observations.images import Observation, comparable_pixels
+from ..observations.nodata import find_nodata
 from ..operators.chain import Chain
 from ..operators.degradation import Convolution, Identity
+from ..operators.filters import curvatures
 from ..operators.spectral import mix
 from ..operators.warp import lattice, sample
 from .regridding import guide_gain, moved, with_one_blur

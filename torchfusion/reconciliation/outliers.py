@@ -12,10 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tags import Stored
-from ..estimation.displacement import local_mean
-from ..estimation.noise import comparable_pixels
-from ..estimation.regression import detail
-from ..observations.images import Observations
+from ..observations.images import Observations, comparable_pixels
+from ..operators.filters import detail, local_mean
 
 # A pixel's odds of being wrong rise from 0 to 1 over each range, and both must.
 SURPRISE = (25.0, 100.0)  # its squared disagreement, over the median: 5 to 10 times the usual size

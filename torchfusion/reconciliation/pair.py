@@ -14,8 +14,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tags import Stored
-from ..estimation.noise import FEW_BANDS, NOISE_FLOOR, comparable_pixels
-from ..observations.images import Observation, Observations
+from ..estimation.noise import FEW_BANDS, NOISE_FLOOR
+from ..observations.images import Observation, Observations, comparable_pixels
 from ..operators.degradation import Identity
 from .channels import FEWEST_LINES, Channels, fit_channels, predicted, stacked, with_coarse_noise
 from .coarse_errors import CoarseErrors

@@ -16,16 +16,16 @@ from torch import Tensor, nn
 
 from ..core.grid import Grid, Size
 from ..estimation.displacement import DETAIL
-from ..estimation.regression import detail
 from ..estimation.ridge import regress
 from ..observations.frame import Frame
-from ..observations.images import Observation, find_nodata
-from ..observations.nodata import fill_nodata
+from ..observations.images import Observation
+from ..observations.nodata import fill_nodata, find_nodata
 from ..observations.roles import roles
 from ..observations.shapes import scene_shape
 from ..operators import Blur, Resize, Subsample, Warp
 from ..operators.chain import Chain
 from ..operators.degradation import Convolution
+from ..operators.filters import detail
 from ..operators.spectral import mix
 from ..operators.warp import is_inside, lattice, sample, shifter
 

@@ -18,8 +18,8 @@ from ..core.randomness import normal
 from ..core.tags import Stored
 from ..estimation.unexplained import Unexplained
 from ..estimation.variogram import lag_weights
+from ..operators.filters import smooth
 from ..operators.spectral import mix
-from ..priors.edges import smooth
 from .error_model import ErrorModel, finest_detail
 
 FREEDOM = 4  # degrees; with 6, the 50% intervals held 60% of the values

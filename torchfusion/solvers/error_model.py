@@ -10,9 +10,8 @@ from torch import Generator, Tensor
 from ..core.blocks import allocate, channel_groups, row_strips
 from ..core.randomness import normal
 from ..core.tags import Stored
+from ..operators.filters import blur, smooth
 from ..operators.spectral import mix
-from ..priors.edges import smooth
-from ..priors.features import blur
 from ..priors.nugget import Nugget
 from .gaussian import GaussianPosterior
 
