@@ -1,1 +1,1 @@
-"""What the images say before any prior: noise variances, the spectral subspace, ridge regressions."""
+"""What the images say before any prior: noise, subspace, displacement, and what regressions leave."""

@@ -7,7 +7,6 @@ so that both are zero on clean data.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -126,14 +125,14 @@ class Residual:
         amounts = torch.linalg.solve(with_jitter(design @ design.T, 1e-3), design @ target)
         return amounts, replace(self, error=self.error - torch.tensordot(amounts.float(), effects, 1))
 
-    def smooth_field(self, current: Tensor, lengths: Sequence[int] = LENGTHS) -> Tensor:
+    def smooth_field(self, current: Tensor) -> Tensor:
         """The posterior mean of the (2, height, width) smooth displacement, of which `current` is in the places."""
         slopes, grid = self._detail(self.slopes), Periodogram.of(self.error)
         information = torch.einsum("akhw,bkhw->abhw", slopes * self.weights, slopes)
         score = (slopes * self._detail(self.error)).sum(1) * self.weights + (information * current.float()).sum(1)
         # The score is information . d + noise, so its periodogram shows the field's spectrum above a white floor.
         power, white = grid.power(score).mean(0), torch.ones_like(grid.level)
-        spectra = [(1 + grid.level * length**2 / 6) ** -4 for length in lengths]
+        spectra = [(1 + grid.level * length**2 / 6) ** -4 for length in LENGTHS]
         fits = [grid.fit(power, torch.stack([white, spectrum])) for spectrum in spectra]
         best = max(range(len(fits)), key=lambda index: fits[index].log_likelihood)
         noise, signal = fits[best].weights

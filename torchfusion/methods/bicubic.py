@@ -12,7 +12,7 @@ from .base import Estimate, Method, PeakMemory, Run
 
 @dataclass(frozen=True)
 class Bicubic(Method[None]):
-    """Cubic interpolation of the image with most bands, with each pixel placed where its sensor says it lies."""
+    """Cubic interpolation of the coarse image, with each pixel placed where its sensor says it lies."""
 
     differentiable: ClassVar[bool] = True
     needs_coarse: ClassVar[bool] = True

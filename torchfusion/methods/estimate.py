@@ -45,13 +45,14 @@ class Estimate(Stored, tag="estimate"):
 
     def of_result(self, observations: Observations) -> Estimate:
         """Without the scene's hidden channels, no lower than its floor, and with the variance that outliers add."""
-        if not observations.hidden and observations.doubt is None and observations.floor is None:
+        if not observations.hidden and observations.outlier_variance is None and observations.floor is None:
             return self
         bands, coarse, cut = observations.bands, observations.coarse, observations.without_hidden
-        std, doubt = None if self.std is None else self.std[:bands], None
-        if observations.doubt is not None and (self.std is not None or self.draw is not None):
-            doubt = coarse.spatial.interpolate(observations.doubt).detach().clamp(min=0).sqrt().to(self.image)
-            std = None if std is None else std.hypot(doubt)
+        std, outlier_std = None if self.std is None else self.std[:bands], None
+        if observations.outlier_variance is not None and (self.std is not None or self.draw is not None):
+            variance = coarse.spatial.interpolate(observations.outlier_variance)
+            outlier_std = variance.detach().clamp(min=0).sqrt().to(self.image)
+            std = None if std is None else std.hypot(outlier_std)
         draws = {name: cut(value) for name, value in self.diagnostics.items() if name == "noise_variance"}
         image = self.image[:bands]
         if observations.floor is not None:
@@ -61,7 +62,7 @@ class Estimate(Stored, tag="estimate"):
             image,
             None if self.noise_variance is None else cut(self.noise_variance),
             std,
-            None if self.draw is None else ResultError(self.draw, bands, doubt).draw,
+            None if self.draw is None else ResultError(self.draw, bands, outlier_std).draw,
             {**self.diagnostics, **draws},
             self.freedom,
         )
@@ -71,11 +72,11 @@ class Estimate(Stored, tag="estimate"):
 class ResultError(Stored, tag="result error"):
     of_scene: Callable[[Generator], Tensor]
     bands: int
-    doubt: Tensor | None  # a standard deviation
+    outlier_std: Tensor | None
 
     def draw(self, generator: Generator) -> Tensor:
         error = self.of_scene(generator)[: self.bands]
-        return error if self.doubt is None else error.addcmul(self.doubt, normal(error[:1], generator))
+        return error if self.outlier_std is None else error.addcmul(self.outlier_std, normal(error[:1], generator))
 
 
 @dataclass(frozen=True)

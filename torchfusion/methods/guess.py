@@ -23,7 +23,7 @@ from ..observations.images import Observation, Observations
 from ..operators.spectral import mix
 
 # Chosen on networks' outputs, and on classical, noisy and unrelated guesses, for 7 simulated and 11 real pairs.
-MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller misfit is no evidence
+MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller residual is no evidence
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
 LINEAR = 0.8  # the linear share that halves w: most networks' steps had under 0.6, and linear methods' over 0.85
 NOISE = 0.75  # the even share that does: our true error had under 0.5, and noise has 1
@@ -37,7 +37,7 @@ TINY = 1e-30
 class GuessWeights(Stored, tag="guess weights"):
     """What holds for a whole scene."""
 
-    moves: tuple[Tensor, ...]  # for each image: the share of the misfit, by band, that is corrected
+    moves: tuple[Tensor, ...]  # for each image: the share of the residual, by band, that is corrected
     weight: Tensor  # (bands,): w
     shrinkage: Tensor  # (bands,): of the standard deviation
 
@@ -56,14 +56,14 @@ class GuessWeights(Stored, tag="guess weights"):
         count = used.sum().clamp(min=1)
         covered = (cover @ used.to(cover) / count).clamp(min=1e-9)
         for item, white in zip(observations, noise, strict=True):
-            misfits = [_misfit(item, each) for each in (guess, image)]
-            theirs, ours = map(_mean_square, misfits)
+            residuals = [_residual(item, each) for each in (guess, image)]
+            theirs, ours = map(_mean_square, residuals)
             theirs = ours + (theirs - ours).clamp(min=0) / covered
             if item is not observations.coarse:
                 white = white + hidden_noise(observations, item, noise[observations.coarse_index])
             usual = ours.maximum(white[_rows(item, len(image))].to(ours))
             moves.append((1 - MARGIN * usual / (theirs + TINY)).clamp(min=0))
-            confirmed += [_confirmed(*misfits)] if len(ours) else []
+            confirmed += [_confirmed(*residuals)] if len(ours) else []
         # With this unit, a mean of squares over a band is one over its known pixels.
         unit = (variance.mean((1, 2)).to(image) * cover + TINY).rsqrt().where(used, 0)[:, None, None] * known
         moved = _moved(guess, observations, moves)
@@ -108,7 +108,7 @@ def _novelty(
 
 
 def _confirmed(theirs: Tensor, ours: Tensor) -> Tensor:
-    """How much of the step one image would have us take, from 0 to 1. Both are its misfits."""
+    """How much of the step one image would have us take, from 0 to 1. Both are its residuals."""
     unit = (_mean_square(ours) + TINY).rsqrt()[:, None, None].double()
     seen = (ours - theirs) * unit
     return ((seen * ours * unit).sum() / (seen.square().sum() + TINY)).clamp(0, 1)
@@ -136,14 +136,14 @@ def _moved(guess: Tensor, observations: Observations, moves: Sequence[Tensor]) -
     """The least change of spectrum that fits each other image, and then a smooth one that fits the coarse image."""
     for item, move in sorted(zip(observations, moves, strict=True), key=lambda pair: pair[0].ratio):
         if len(move):
-            change = move.to(guess)[:, None, None] * _misfit(item, guess)
+            change = move.to(guess)[:, None, None] * _residual(item, guess)
             if item.response is not None:
                 change = mix(torch.linalg.pinv(_response(item, len(guess))), change)
             guess = guess + item.spatial.back_project(change)
     return guess
 
 
-def _misfit(item: Observation, scene: Tensor) -> Tensor:
+def _residual(item: Observation, scene: Tensor) -> Tensor:
     """Of the image's bands that the result determines, with zero at nodata."""
     rows = _rows(item, len(scene))
     if item.spatial.bands is not None:

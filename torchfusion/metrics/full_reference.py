@@ -170,7 +170,7 @@ def _psnr(estimate: Tensor, reference: Tensor, data_range: float | None, rules: 
     return (decibels[varies] if varies.any() else decibels).mean()
 
 
-def _ssim(estimate: Tensor, reference: Tensor, data_range: float | None = None) -> Tensor:
+def _ssim(estimate: Tensor, reference: Tensor, data_range: float | None) -> Tensor:
     scale = _range(reference, data_range)
     return torch.stack(
         [band_similarity(x / scale, y / scale) for x, y in zip(estimate, reference, strict=True)]

@@ -80,7 +80,7 @@ def hqnr(fused: Image, coarse: Image, sharp: Image, *, mtf: Mtf = None, block: i
 
 def _d_lambda(fused: Tensor, coarse: Tensor, block: int, rules: Convention) -> Tensor:
     ratio = _ratio(fused, coarse)
-    change = _quality_change(*_live_bands(fused, coarse), ratio, block, rules)
+    change = _quality_change(*_valid_bands(fused, coarse), ratio, block, rules)
     return change.sum() / max(len(change) * (len(change) - 1), 1)  # the diagonal is 0
 
 
@@ -99,7 +99,7 @@ def _d_s(
             f"degrade turns sharp into shape {tuple(degraded.shape)}, but coarse has {tuple(coarse.shape)}; "
             "it must keep the bands and land on the coarse grid"
         )
-    (fused, coarse), (sharp, degraded) = _live_bands(fused, coarse), _live_bands(sharp, degraded)
+    (fused, coarse), (sharp, degraded) = _valid_bands(fused, coarse), _valid_bands(sharp, degraded)
     change = _quality_change(torch.cat([fused, sharp]), torch.cat(_overlap(coarse, degraded)), ratio, block, rules)
     return change[: len(fused), len(fused) :].mean()
 
@@ -110,7 +110,7 @@ def _d_lambda_khan(fused: Tensor, coarse: Tensor, mtf: Mtf, block: int) -> Tenso
         taps = Blur.from_mtf(gain, ratio, kernel_size(ratio)).kernel.sum(0)
         blurred.append(Blur(taps[:, None], "replicate")(Blur(taps[None], "replicate")(band[None])))
     pair = _overlap(torch.cat(blurred).masked_fill(fused.isnan(), torch.nan), _expanded(coarse, ratio))
-    low, expanded = (fill_blocks(image, block) for image in _live_bands(*pair))
+    low, expanded = (fill_blocks(image, block) for image in _valid_bands(*pair))
     return 1 - hypercomplex_quality(low, expanded, block)
 
 
@@ -137,7 +137,7 @@ def _overlap(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first[:, :height, :width], second[:, :height, :width]
 
 
-def _live_bands(fine: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
+def _valid_bands(fine: Tensor, coarse: Tensor) -> tuple[Tensor, Tensor]:
     valid = ~(fine.isnan().flatten(1).all(1) | coarse.isnan().flatten(1).all(1))
     if not valid.any():
         raise ValueError("every band of an image is NaN on the sharp or the coarse grid; there is nothing to score")

@@ -72,7 +72,7 @@ class Observation(Stored, tag="observation"):
         """(height, width) on the scene's grid: the pixels that no valid one draws on. None if there is no nodata."""
         if self.valid is None:
             return None
-        reached = self.spatial.adjoint(self.valid.any(0, keepdim=True).to(self.image.dtype))[0]
+        reached = self.spatial.adjoint(self.has_data[None].to(self.image.dtype))[0]
         return reached.abs() * self.ratio**2 < FAINT
 
     def footprint(self) -> Tensor:
@@ -85,13 +85,13 @@ class Observations(Stored, tag="observations"):
     """All images of one scene, in the caller's order.
 
     The scene's last `hidden` channels are sharp bands in their own right, which the result leaves out.
-    `doubt` is a variance on the coarse image's grid: that of the detail which is lost where the sharp image is wrong.
+    `outlier_variance` is on the coarse image's grid: that of the detail which is lost where the sharp image is wrong.
     """
 
     items: tuple[Observation, ...]
     shape: tuple[int, int, int]  # of the scene
     hidden: int = 0
-    doubt: Tensor | None = None
+    outlier_variance: Tensor | None = None
     floor: Tensor | None = None  # (bands,): the least value that each can have
     guess: Tensor | None = None  # another method's result, with NaN for nodata
     frame: Frame | None = None  # if they are in the coarse image's frame, and the result has to be brought back

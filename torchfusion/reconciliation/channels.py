@@ -64,7 +64,7 @@ def fit_channels(observations: Observations, fitted: Sequence[bool]) -> Channels
         own.append(needed & item.valid_bands & (item.ratio <= coarse.ratio))
         variances.append(variance.where(~own[-1], most.minimum(variance)) if item.noise_variance is None else most)
     channels = Channels(tuple(own), tuple(variances))
-    return channels if channels.count or observations.doubt is not None else None
+    return channels if channels.count or observations.outlier_variance is not None else None
 
 
 def _unmixed_variance(observations: Observations, other: Observation) -> Tensor:

@@ -94,4 +94,4 @@ def fit_sharp_blur(coarse: Tensor, sensor: Chain, sharp: Tensor, shift: Tensor) 
     if isinstance(spatial, Convolution) and spatial.coverage is not None:
         coarse = coarse / spatial.coverage.to(coarse)
     seen, guide = Observation(*find_nodata(coarse), None, spatial), Observation(*find_nodata(sharp), None, plain)
-    return PairGeometry(with_one_blur(seen, guide.image, None), guide).fit(shift)
+    return PairGeometry(with_one_blur(seen, guide.image), guide).fit(shift)

@@ -48,7 +48,7 @@ def reconciled(
     if not (coarse.valid_bands.any() and sharp.valid_bands.any()):  # an image must be there to disagree
         return model, observations if model is None else _with_channels(observations, model)
     floor = _floor(observations) if model is None else model.floor
-    geometry = PairGeometry(with_one_blur(_filled(coarse, sharp), sharp.image, None), sharp)
+    geometry = PairGeometry(with_one_blur(_filled(coarse, sharp), sharp.image), sharp)
     placed, low = geometry.placed(SharpBlur.of(sharp.spatial.psf))
     observations = observations.with_item(coarse, placed)
     seen = torch.ones_like(low[0], dtype=torch.bool) if geometry.usable is None else geometry.usable
@@ -61,7 +61,7 @@ def reconciled(
         outliers = usual.outliers(low * valid, expected * valid, seen)
     if outliers.any():
         observations = observations.with_item(sharp, _without(outliers, sharp, placed, expected + usual.level))
-        observations = replace(observations, doubt=lost_variance(observations, outliers))
+        observations = replace(observations, outlier_variance=lost_variance(observations, outliers))
     model = model or _fit(_far_from(outliers, observations), usual, fitted, floor)
     return model, _with_channels(observations, model)
 

@@ -168,7 +168,7 @@ def on_regular_grids(images: Sequence[Tensor], sensors: Sequence[nn.Module]) -> 
     return regular, [regular_sensor(sensor, size) for sensor in sensors]
 
 
-def with_one_blur(coarse: Observation, sharp: Tensor, usable: Tensor | None) -> Observation:
+def with_one_blur(coarse: Observation, sharp: Tensor) -> Observation:
     """Where each band has its own blur: the image under their mean."""
     if (bands := coarse.spatial.bands) is None:
         return coarse
@@ -176,7 +176,7 @@ def with_one_blur(coarse: Observation, sharp: Tensor, usable: Tensor | None) -> 
     common.bands, parts = None, []
     for own, band in zip(bands, coarse.image.split(1), strict=True):
         low = own(sharp)
-        gain = guide_gain(band, low, usable)
+        gain = guide_gain(band, low, None)
         scene = own.back_project(band, mix(gain, sharp) + own.interpolate(band - mix(gain, low)))
         parts.append(band + common(scene) - own(scene))
     return replace(coarse, image=torch.cat(parts), spatial=common)
