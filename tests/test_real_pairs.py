@@ -138,6 +138,13 @@ def test_all_bands_in_tiles(tmp_path):
         fuse_files(files, tmp_path / "some.tif", method="closed_form", tile=48, workers=1)
 
 
+def test_all_bands_in_tiles_takes_an_array_of_noise_variances(tmp_path):
+    _, images = three_resolutions()
+    files = [write_placed(tmp_path / f"{i}.tif", x, 960 / x.shape[1], 5e5, 4e6) for i, x in enumerate(images)]
+    options = {"method": "closed_form", "all_bands": True, "tile": 96, "workers": 1}
+    assert fuse_files(files, tmp_path / "out.tif", noise_variance=np.full(3, 1e-4), **options).shape == (12, 96, 96)
+
+
 def test_each_band_has_its_own_blur_in_tiles(tmp_path):
     sensors = [nn.Sequential(Blur.from_mtf(np.linspace(0.15, 0.45, 12), 4), Subsample(4)), KNOWN[1]]
     images = simulate(torch.tensor(SCENE).float(), sensors, 50, seed=0)

@@ -50,7 +50,7 @@ class Request:
 
     def of_part(self, scene: FileScene, part: Sequence[int]) -> Request:
         """For one of `further_parts`, once the `scene` has all its sensors."""
-        variances = self.noise_variance and [self.noise_variance[index] for index in part]
+        variances = None if self.noise_variance is None else [self.noise_variance[index] for index in part]
         return replace(self, scene=scene.part(part), noise_variance=variances, refine=False, all_bands=False)
 
 
