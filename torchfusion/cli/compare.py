@@ -7,7 +7,6 @@ The exit code is 1 if anything failed.
 from __future__ import annotations
 
 import shlex
-import warnings
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from functools import partial
@@ -21,6 +20,7 @@ from ..comparison.protocols import PROTOCOLS
 from ..comparison.samples import StoredSample, Variables
 from ..comparison.scenes import scenes_at
 from ..comparison.stored_sets import SampleSource, holds_inputs, samples_at
+from ..core.notices import warn
 from ..datasets import indian_pines
 from ..io import Raster
 from ..methods import METHODS
@@ -102,7 +102,7 @@ def _is_test_set(arguments: Namespace) -> bool:
     if holds_inputs(path, cubes=2):
         return True
     # A file with one cube is a reference scene, whatever lies beside it.
-    warnings.warn(f"{path} is taken as a reference; to fuse the pair in it, add --protocol {STORED}", stacklevel=1)
+    warn(f"{path} is taken as a reference; to fuse the pair in it, add --protocol {STORED}")
     return False
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -139,6 +138,6 @@ def _write(result: FusionResult, template: Source, outputs: Sequence[Path], type
     """The image comes first, so that Ctrl-C while its standard deviation is worked out loses nothing."""
     for path, name, dtype in zip(outputs, ("image", "std"), types, strict=False):
         if (layer := getattr(result, name)) is None:
-            warnings.warn(f"{path} is not written: a standard deviation takes at least two draws", stacklevel=3)
+            warn(f"{path} is not written: a standard deviation takes at least two draws")
         else:
             write_image(path, layer.masked_fill(~result.observed, torch.nan), template, dtype=dtype)

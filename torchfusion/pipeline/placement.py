@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..calibration.block_matching import REACH
 from ..calibration.layers import with_warp
 from ..calibration.placing import UNKNOWN_CONVENTION, stated_place, with_free_phase
 from ..core.grid import infer_grid
+from ..core.notices import warn
 from ..io import Alignment, Source, align
 from ..io.alignment import is_aligned, overlapping, pixel_positions, pixel_spacing
 from ..operators import Blur, Subsample
@@ -174,10 +174,9 @@ def _as_sensed(sharp: Source, source: Source, chain: Chain, alignment: Alignment
     gaps = [own - stated for own, stated in zip(_nominal_centre(chain), alignment.centre, strict=True)]
     top, left = (math.floor(gap / chain.ratio + 0.5) for gap in gaps)
     if (miss := max(abs(gaps[0] - chain.ratio * top), abs(gaps[1] - chain.ratio * left))) > 0.5 + LEAST_SHIFT:
-        warnings.warn(
+        warn(
             f"the sensor of {source.name} puts its pixels {miss:.3g} sharp pixels from where its georeferencing does. "
-            "The sensor is followed; to follow the file, give a blur with no offset or subsampling.",
-            stacklevel=2,
+            "The sensor is followed; to follow the file, give a blur with no offset or subsampling."
         )
     return source.window(top, left, *chain.out_size((sharp.shape[1], sharp.shape[2])))
 

@@ -6,7 +6,6 @@ Q, and such an e is a sum of one independent draw for each term of Q.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -17,6 +16,7 @@ from torch import Generator, Tensor
 
 from ..core.conjugate_gradients import conjugate_gradients, truncated_conjugate_gradients_
 from ..core.convergence import ConvergenceWarning
+from ..core.notices import warn
 from ..core.tags import Stored
 from ..core.transforms import RealTransform
 from ..model.likelihood import Likelihood, Term
@@ -129,11 +129,10 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
         else:
             solution, converged = conjugate_gradients(self.precision, rhs, solver, tolerance, steps)
         if not converged and iterations is None:
-            warnings.warn(
+            warn(
                 f"conjugate gradients had not converged after {MAX_ITERATIONS} steps; "
                 "a larger noise_variance makes the problem easier",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return solution
 

@@ -9,7 +9,6 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -26,6 +25,7 @@ from multiprocessing.context import SpawnContext, SpawnProcess
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from ...core.notices import warn
 from .job import Job, Notes
 
 TILES_PER_WORKER = 2  # in flight: one at work, and one waiting so that the worker never does
@@ -90,7 +90,7 @@ def run_on_dask(job: Job, tiles: Sequence[int], client: Any, most: int | None) -
         said, deserted = deserted, not client.nthreads()
         if deserted and not said:
             message = f"the Dask cluster {state}; waiting for one since {time.strftime('%X')} (Ctrl-C keeps the tiles)"
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     look_for_workers("has no workers yet")
     executor = client.get_executor(pure=False)

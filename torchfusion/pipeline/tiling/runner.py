@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import shutil
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -19,6 +18,7 @@ from tqdm import tqdm
 
 from ...calibration.acquisition import warn_of_bands_left_out
 from ...core.memory import available_memory, shortage
+from ...core.notices import warn
 from ...io import write_tiles
 from ...io.atomic import remove_leftovers
 from ...io.tiff_writing import TILE
@@ -104,10 +104,7 @@ def _warn_of_little_disk(job: Job, missing: int) -> None:
     output = math.prod(job.scene.shape) * job.scene.dtype.itemsize * (1 + job.with_std)
     needed, disk = output * (1 + missing / len(job.layout)), shutil.disk_usage(job.folder.path)
     if disk.total and needed > disk.free:
-        warnings.warn(
-            f"the tiles and the output need up to {needed / 1e9:.1f} GB of disk, and {disk.free / 1e9:.1f} GB is free",
-            stacklevel=2,
-        )
+        warn(f"the tiles and the output need up to {needed / 1e9:.1f} GB of disk, and {disk.free / 1e9:.1f} GB is free")
 
 
 def _watch(finished: Finished, done: int, total: int, writer: SummaryWriter | None, progress: bool | None) -> None:
@@ -123,7 +120,7 @@ def _watch(finished: Finished, done: int, total: int, writer: SummaryWriter | No
             if writer is not None:
                 writer.add_scalar("tiles/finished", count / total, count)
     for category, message in first.items():
-        warnings.warn(f"in {counts[category]} of {total} tiles: {message}", category, stacklevel=4)
+        warn(f"in {counts[category]} of {total} tiles: {message}", category)
 
 
 @contextmanager
