@@ -28,6 +28,7 @@ from torchfusion.observations.images import observe
 from torchfusion.operators.degradation import Convolution
 from torchfusion.priors.stationary_fit import fit_matern
 from torchfusion.solvers import dual
+from torchfusion.solvers.coarse_holes import CoarseHoles
 from torchfusion.solvers.fourier import FourierSolver
 from torchfusion.solvers.preconditioner import LocalPreconditioner
 
@@ -76,6 +77,30 @@ def test_a_separable_blur_takes_few_steps_even_without_noise(padding, steps):
     preconditioner = LocalPreconditioner(posterior.likelihood, posterior.prior)
     assert preconditioner.exact == (padding == "circular")
     assert conjugate_gradients(posterior.precision, posterior.negative_gradient(), preconditioner, 1e-5, 5 * steps)[1]
+
+
+@pytest.mark.parametrize("padding", ["circular", "reflect"])
+def test_coarse_holes_take_few_steps_even_without_noise(padding):
+    sensors = [nn.Sequential(Blur.gaussian(1.7, padding=padding), Subsample(4)), response(1, 12)]
+    coarse, sharp = simulate(smooth_scene(64, 56, bands=12), sensors, np.inf)
+    coarse[:, 3:7, 4:8] = coarse[:, 11:, :3] = torch.nan
+    observations = observe([coarse, sharp], sensors)
+    posterior = ClosedForm().fit(observations, Run(0)).posterior(observations)
+    early, late = posterior.mean(iterations=15), posterior.mean()
+    assert (early - late).norm() < 0.01 * late.norm()
+
+
+def test_the_inner_solve_for_coarse_holes_is_near_the_dense_inverse():
+    missing, size = uniform(6, 7) < 0.4, (8, 9)
+    precision = np.linalg.matrix_power(0.3 * np.eye(72) + laplacian_matrix(size, periodic=True), 2)
+    spectrum = torch.fft.rfft2(torch.tensor(precision[0]).view(1, *size)).real
+    rhs, holes = uniform(1, *size, seed=1), np.pad(missing, (0, 2)).ravel()
+    found = torch.fft.irfft2(CoarseHoles(missing, spectrum, size)(torch.fft.rfft2(rhs)), s=size).flatten().numpy()
+    inner = precision[holes][:, holes]
+    left = inner @ found[holes] - rhs.flatten().numpy()[holes]
+    # Chebyshev's bound for this degree and condition number.
+    assert np.linalg.norm(left) < np.linalg.norm(rhs.flatten()[holes]) / np.cosh(12 * np.arccosh(401 / 399))
+    np.testing.assert_allclose(found[~holes], 0, atol=1e-12)
 
 
 def dense_covariance(name):

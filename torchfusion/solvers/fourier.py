@@ -15,6 +15,7 @@ from ..model.likelihood import Likelihood, Term
 from ..priors.stationary import Matern
 from .borders import Embedding
 from .channels import ChannelBasis, inverse_capacitance
+from .coarse_holes import CoarseHoles
 
 MATRIX_PIXELS = 2**12  # in a strip that has a whole matrix for each
 ROUNDING_GUARD = 100  # keeps the rounding error of the solve near 1%, where it would be more
@@ -52,6 +53,10 @@ class FourierSolver:
         self.conjugate = self.transfer.conj_physical()
         seen = self._fold(self.variance * (self.transfer * self.conjugate).real)
         self.gain = _coarse_gain(coarse.whitened_mixing @ self.channels.basis, seen)
+        self.holes, has_data = None, coarse.observation.has_data
+        if not spatial.identity and has_data.any() and not has_data.all():
+            grid = self.size[0] // self.ratio, self.size[1] // self.ratio
+            self.holes = CoarseHoles(~has_data, self.gain.diagonal().movedim(-1, 0), grid)
 
     def solve_channels_(self, rhs: Tensor, scale: Tensor | None = None) -> Tensor:
         """In place, in the basis of `channels`. A `scale` multiplies both the right-hand side and the solution."""
@@ -60,8 +65,9 @@ class FourierSolver:
             image = rhs[group] if scale is None else rhs[group] * scale[group]
             spectra.append(torch.fft.rfft2(image if self.embedding is None else self.embedding.adjoint(image)))
             seen.append(self._fold((spectra[-1] * self.variance[group]).mul_(self.transfer)))
-        coarse = torch.cat(seen)
-        correction = torch.complex(*(apply(self.gain, part.contiguous()) for part in (coarse.real, coarse.imag)))
+        correction = self._gained(torch.cat(seen))
+        if self.holes is not None:
+            correction -= self._gained(self.holes(correction))
         by_alias = (self.ratio, -1)
         for group in reversed(groups):
             spectrum, aliases = spectra.pop(), self._unfold(correction[group])[:, None]
@@ -84,6 +90,9 @@ class FourierSolver:
             revealed = self._fold(self.variance[: index + 1] * (weighted[index] * power)).mul_(gain[: index + 1])
             covariance[index, : index + 1] -= (revealed.double() * shares).sum((1, 2))
         return self.channels.basis @ mirror_(covariance) @ self.channels.basis.T
+
+    def _gained(self, coarse: Tensor) -> Tensor:
+        return torch.complex(*(apply(self.gain, part.contiguous()) for part in (coarse.real, coarse.imag)))
 
     def _fold(self, half: Tensor) -> Tensor:
         """The mean over aliases, from the half spectrum of a real image to the half spectrum on the coarse grid."""

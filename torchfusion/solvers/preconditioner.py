@@ -1,7 +1,7 @@
 """An approximate posterior covariance, for a prior or nodata that vary from place to place:  S M S + H.
 
-M is the exact one of the nearest stationary problem. The diagonal S makes it wider where the prior is weaker than on
-average, as at an edge, and H where an image has nodata.
+M is that of the nearest stationary problem, with the coarse image's holes. The diagonal S makes it wider where the
+prior is weaker than on average, as at an edge, and H where an image has nodata.
 """
 
 from __future__ import annotations
