@@ -87,7 +87,9 @@ class EdgeStatistics(Stored, tag="edge statistics"):
         revealed = (len(whitened) - self.hidden.trace()).clamp(min=0.5).to(whitened)
         activity = _around_pixels([d.square().sum(0) for d in differences])[rows] / revealed
         activity = CALM_SHARE + (1 - CALM_SHARE) * activity
-        covariance = activity.new_zeros(leading, leading, *activity.shape)  # over STRENGTH, and only its lower triangle
+        covariance = allocate(
+            activity, (leading, leading, *activity.shape)
+        ).zero_()  # over STRENGTH; the lower triangle
         for index, hidden in enumerate(self.hidden[:leading].to(whitened) / STRENGTH):
             row = torch.mul(hidden[: index + 1, None, None], activity, out=covariance[index, : index + 1])
             row.add_(
@@ -129,9 +131,10 @@ class EdgeWeights(Stored, tag="edge weights"):
         """Of a `strip` that holds `rows` and the next row, the pixels that these edges join."""
         return strip if self.axis == AXES[0] else strip[..., : rows.stop - rows.start, :]
 
-    def weigh_(self, differences: Tensor, rows: slice) -> Tensor:
-        """W d, in place."""
-        roots, leading = self._roots(rows)
+    def weigh_(self, differences: Tensor, rows: slice, room: Tensor) -> Tensor:
+        """W d, in place. `room` is overwritten with the strip's roots, whose memory would be slow to get each time."""
+        stored = self.roots[:, rows]
+        roots, leading = room[: stored.numel()].view(stored.shape).copy_(stored), packed_size(stored)
         differences[:leading] = apply_lower(roots, apply_lower(roots, differences[:leading], transposed=True))
         differences[leading:] *= self.numbers[rows]
         return differences
@@ -173,15 +176,16 @@ class EdgePrior(Stored, tag="edge prior"):
     typical: Tensor  # the mean of W, (K, K), float64
 
     def precision(self, coefficients: Tensor) -> Tensor:
-        product = allocate(coefficients).zero_()
-        for rows in row_strips(coefficients):
+        product, strips, first = allocate(coefficients).zero_(), row_strips(coefficients), self.weights[0]
+        room = allocate(first.numbers, (len(first.roots) * coefficients[0, strips[0]].numel(),))
+        for rows in strips:
             strip = slice(rows.start, rows.stop + 1)
-            whitened = mix(self.whitener, coefficients[:, strip]).to(self.weights[0].numbers)
+            whitened = mix(self.whitener, coefficients[:, strip]).to(room)
             total = LEVEL_PRECISION * whitened
             total[:, rows.stop - rows.start :] = 0  # the next strip counts that row
             for weights in self.weights:
                 differences = weights.ends(whitened, rows).diff(dim=weights.axis)
-                weights.scatter(weights.weigh_(differences, rows), weights.ends(total, rows))
+                weights.scatter(weights.weigh_(differences, rows, room), weights.ends(total, rows))
             product[:, strip] += mix(self.whitener.T, total.to(coefficients))
         return product
 
