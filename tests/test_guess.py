@@ -31,6 +31,14 @@ def test_a_good_guess_is_kept(alone):
     assert result.diagnostics["guess_weight"] > 0.8
 
 
+@pytest.mark.parametrize("corner", [0, 32, 64])
+def test_a_good_guess_of_a_small_scene_is_kept(corner):
+    seen = PROTOCOLS["gaussian4"].observe(indian_pines()[0][4:64:2, corner : corner + 32, :32], None)
+    guess = (fused(seen.images, seen.sensors).image + seen.reference) / 2
+    result = fused(seen.images, seen.sensors, "adaptive", guess=guess)
+    assert db(result.image, seen.reference) > db(guess, seen.reference) - 0.2
+
+
 @pytest.mark.parametrize(
     "kind", ["elsewhere", "blurred", "sharpened", "noisy", "ours with noise", "other units", "zero", "nodata"]
 )
