@@ -1,6 +1,6 @@
 """Time and peak memory of each method, on one and two threads. Run it on an idle machine.
 
-The samplers at the large size take most of the time, about half an hour. Every row is a fresh process.
+It takes about half an hour, most of that at the large size. Every row is a fresh process.
 "files" is a pair as users have it: out of register, with unknown sensors, and fused from file to file in tiles.
 Times are also given in two units that carry over to other machines: the FFT of the
 fused cube, and the yardstick, one plain autograd gradient through all the bands of the smallest problem.
@@ -42,7 +42,7 @@ from torchfusion.operators.blur import fold_indices
 
 SHAPES = {"small": (93, 128, 64), "medium": (31, 512, 512), "large": (31, 1620, 1620)}
 # Past the smallest size a whole chain takes minutes to hours, and every sweep costs the same.
-SHORT_CHAINS = {"hmc": HMC(draws=15, burn_in=5), "paper": HMC.paper(draws=2, burn_in=0)}
+SHORT_CHAINS = {"hmc": HMC(draws=3, burn_in=1), "paper": HMC.paper(draws=1, burn_in=0)}
 REPEAT_FOR = 3.0  # seconds; the quickest of the runs that fit counts
 POLL_EVERY = 0.005  # seconds between readings of the memory, which every system can give
 PAIR_SHAPE, PAIR_SHIFT, TILE = (31, 1024, 1024), (5, 3), 384  # the last two in sharp pixels
@@ -148,7 +148,7 @@ def report_size(size: str, methods: list[str], padding: str, unit: float) -> Non
     for name in methods:
         (one, peak), (two, other_peak) = (in_new_process(n, measure, name, size, padding) for n in (1, 2))
         chain = SHORT_CHAINS.get(name) if size != "small" else None
-        label = name if chain is None else f"{name}, {chain.draws + chain.burn_in} sweeps"
+        label = name if chain is None else f"{name}, sweeps: {chain.draws + chain.burn_in}"
         print(f"{size}: {label} took {one:.3g} s", file=sys.stderr, flush=True)
         rows.append([label, one, two, one / unit, one / fft, peak, other_peak])
     header = ["method", "s, 1 thread", "s, 2 threads", "yardsticks", "FFTs", "GB, 1 thread", "GB, 2 threads"]
