@@ -1,6 +1,6 @@
 """Time and peak memory of each method, on one and two threads. Run it on an idle machine.
 
-It takes about half an hour, most of that at the large size. Every row is a fresh process.
+It takes about an hour, much of it for "paper" at the large size. Every row is a fresh process.
 "files" is a pair as users have it: out of register, with unknown sensors, and fused from file to file in tiles.
 Times are also given in two units that carry over to other machines: the FFT of the
 fused cube, and the yardstick, one plain autograd gradient through all the bands of the smallest problem.
