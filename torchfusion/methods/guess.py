@@ -27,9 +27,8 @@ MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller residual
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
 LINEAR = 0.8  # the linear share that halves w: good guesses had up to 0.75, and linear methods 0.85 or more
 NOISE = 0.75  # the even share that does: our true error had under 0.5, and noise has 1
-STEEPNESS = (
-    8  # of both steps. At 4, a good guess of a small scene lost up to 0.6 dB; there more of our error is linear.
-)
+# Of both steps. At 4, a good guess of a small scene lost up to 0.6 dB, since more of our error is linear there.
+STEEPNESS = 8
 LEAST_TRUST = 0.03  # costs nothing, and lets a gradient through to a network that has yet to learn
 SHRINKAGE = 0.3  # of w^2 d^2, which the variance would lose if the guess had no error of its own
 ABSURD = 1e6  # times our largest value: a fill value, whose square could overflow

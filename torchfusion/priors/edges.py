@@ -87,9 +87,8 @@ class EdgeStatistics(Stored, tag="edge statistics"):
         revealed = (len(whitened) - self.hidden.trace()).clamp(min=0.5).to(whitened)
         activity = _around_pixels([d.square().sum(0) for d in differences])[rows] / revealed
         activity = CALM_SHARE + (1 - CALM_SHARE) * activity
-        covariance = allocate(
-            activity, (leading, leading, *activity.shape)
-        ).zero_()  # over STRENGTH; the lower triangle
+        # Over STRENGTH, and only its lower triangle.
+        covariance = allocate(activity, (leading, leading, *activity.shape)).zero_()
         for index, hidden in enumerate(self.hidden[:leading].to(whitened) / STRENGTH):
             row = torch.mul(hidden[: index + 1, None, None], activity, out=covariance[index, : index + 1])
             row.add_(
