@@ -13,7 +13,7 @@ from torch import nn
 
 from torchfusion import HMC, Blur, SpectralResponse, Subsample, fuse, fuse_files, metrics, read_image, simulate
 from torchfusion.cli import main
-from torchfusion.reconciliation.regridding import filled_by_guide
+from torchfusion.pair.regridding import filled_by_guide
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torchfusion.ConvergenceWarning")
 

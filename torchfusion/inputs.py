@@ -36,6 +36,7 @@ class Inputs:
     all_bands: bool = False
     guess: Tensor | None = None  # (scenes, bands, height, width)
     registered: bool = False  # files are, before they are read
+    trusted: bool = False  # the caller asked for the paper's likelihood, so the images are not held to the sensors
 
     @staticmethod
     def check(
@@ -56,10 +57,11 @@ class Inputs:
             return replace(each[0], sensors=together, per_scene=[(one.sensors, one.reconcile) for one in each])
         batches = [tensor if tensor.ndim == 4 else tensor[None] for tensor in tensors]
         given, variances = check_sensors(sensors, len(batches)), check_noise_variance(noise_variance, batches)
+        trusted = reconcile is not None and not reconcile
         if reconcile is None:
             # Estimated sensors have gains, so using them again gives the same image.
             reconcile = refine or any(each is None or has_gains(each) for each in given)
-        return Inputs(batches, given, variances, refine, reconcile, tensors[0].ndim == 4, grids)
+        return Inputs(batches, given, variances, refine, reconcile, tensors[0].ndim == 4, grids, trusted=trusted)
 
     def with_guess(self, guess: Any) -> Inputs:
         if guess is None:
@@ -94,7 +96,8 @@ class Inputs:
         check_has_data(images, f" in scene {index}" if self.batched else "")
         variances = [None if known is None else known[index] for known in self.noise_variance]
         sensors, reconcile = self.of_scene(index)
-        return images, Acquisition(sensors, variances, self.refine, reconcile, self.grids, self.registered)
+        unchecked = [] if self.trusted else [sensor is not None for sensor in sensors]
+        return images, Acquisition(sensors, variances, self.refine, reconcile, self.grids, self.registered, unchecked)
 
     def of_scene(self, index: int) -> tuple[list[nn.Module | None], bool]:
         """Its sensors, and whether it is reconciled."""

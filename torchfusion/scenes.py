@@ -16,7 +16,7 @@ from .methods.base import Method, Stopped
 from .methods.stacking import as_it_is, stack
 from .monitoring import Monitor
 from .observations.roles import further_parts
-from .reconciliation.channels import warn_of_discrepancy
+from .pair.agreement import warn_of_discrepancy
 from .result import FusedScene, FusionInterrupted, FusionResult
 from .storage.checkpoint import Checkpoint
 
@@ -57,7 +57,7 @@ def fuse_inputs(
         if not (part or stopped or inputs.of_scene(scene)[1]) and estimate.noise_variance is not None:
             warn_of_discrepancy(observations, estimate.noise_variance)
         fused = FusedScene(
-            estimate.on_result_grid(observations.frame),
+            estimate.on_result_grid(observations),
             observations.on_result_grid(observations.observed()),
             acquisition.known_sensors,
         )

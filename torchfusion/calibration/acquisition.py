@@ -15,11 +15,12 @@ from ..observations.shapes import check_bands_first
 from ..operators.chain import Chain
 from ..operators.spectral import has_gains
 from ..operators.warp import Warp
-from ..reconciliation.border import with_mended_border
-from ..reconciliation.pair import PairModel, reconciled
-from ..reconciliation.regridding import in_coarse_frame, on_regular_grids
+from ..pair.agreement import warn_of_mismatch, warn_of_wrong_blur
+from ..pair.model import PairModel, reconciled
+from ..pair.regridding import in_coarse_frame, on_regular_grids
 from .estimate import calibrate
 from .layers import copied_layers
+from .sensor_fits import image_name
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Acquisition:
     reconcile: bool = False
     grids: Sequence[Grid | Warp | None] | None = None  # where the pixels lie, for sensors that are estimated
     registered: bool = False  # the images are known to lie on their grids
-    as_given: bool = False  # not even the border is mended
+    unchecked: Sequence[bool] = ()  # whether the caller gave each sensor, while the images have yet to be held to them
     pair: PairModel | None = None  # None is still to be fitted
 
     @property
@@ -48,7 +49,7 @@ class Acquisition:
         return [sensor for sensor in self.sensors if sensor is not None]
 
     def for_method(self, reconciles: bool) -> Acquisition:
-        return replace(self, reconcile=self.reconcile and reconciles, as_given=not reconciles)
+        return replace(self, reconcile=self.reconcile and reconciles, unchecked=self.unchecked if reconciles else ())
 
     def of_part(self, part: Sequence[int]) -> Acquisition:
         """For one of `further_parts`, once this is `calibrated`."""
@@ -65,7 +66,7 @@ class Acquisition:
         with torch.no_grad():
             detached = [image.detach() for image in images]
             sensors = calibrate(detached, self.sensors, self.refine, self.grids, self.registered)
-        return replace(self, sensors=sensors, refine=False)
+        return replace(self, sensors=sensors, refine=False, unchecked=() if self.refine else self.unchecked)
 
     def prepare(self, images: Sequence[Tensor]) -> tuple[Acquisition, Observations]:
         """Fit to the `images` whatever is not known yet, and observe them. One more than the sensors is a guess."""
@@ -75,11 +76,16 @@ class Acquisition:
         observations = replace(observe(*on_regular_grids(images, sensors), known.noise_variance), frame=frame)
         if guess is not None:
             observations = observations.with_guess(guess)
-        observations = observations if known.as_given else with_mended_border(observations)
-        if not known.reconcile:
-            return known, observations
-        pair, observations = reconciled(observations, known.pair, [has_gains(each) for each in known.known_sensors])
-        return replace(known, pair=pair), observations
+        given, pair = known.unchecked, known.pair
+        if given and given[observations.coarse_index]:
+            warn_of_wrong_blur(observations, given[observations.roles.sharp])
+        if known.reconcile:
+            pair, observations = reconciled(observations, pair)
+        if given and all(given) and pair is not None and pair.channels is not None:  # an estimate has warned already
+            warn_of_mismatch(
+                " and ".join(map(image_name, observations.roles)), pair.agreement, int(observations.coarse.counts.max())
+            )
+        return replace(known, pair=pair, unchecked=()), observations
 
 
 def sensors_of_part(sensors: Sequence[nn.Module | None], part: Sequence[int]) -> list[nn.Module | None]:

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
+from ..core.context import numerics
 from ..core.grid import Grid
 from ..core.tensors import as_image
 from ..observations.roles import Roles, roles
 from ..operators.chain import NEARLY_WHOLE, Chain
+from ..operators.psf import CPU
 from ..operators.warp import Warp
-from ..reconciliation.regridding import blur_and_warp, regular_sensor
+from ..pair.regridding import blur_and_warp, regular_sensor
 from .layers import with_warp
 from .placing import Placed, place, regular, sharp_warp, unwarped
 from .registration import Windows
 from .sensor_fits import SensorFits, image_name
 
 
-@torch.no_grad()
+@numerics(CPU)
 def estimate_sensors(
     images: Sequence[Tensor],
     sensors: Sequence[nn.Module | None] | None = None,
@@ -57,12 +58,12 @@ def calibrate(
     images = [_single(image, image_name(index)) for index, image in enumerate(images)]
     parts = _roles(images, sensors, grids)
     placed = _placed(images, sensors, grids, parts, registered)
-    calibration = SensorFits(placed, parts)
+    calibration = SensorFits(placed, parts, refine)
     for index, (_, _, _, warp) in enumerate(list(placed)):
         if warp is not None and sensors[index] is None and index != parts.sharp:  # once more, with its own blur
             blurs = blur_and_warp(Chain.of(with_warp(calibration.estimated(index), warp)), warp.size)[0]
             placed[index] = regular(images[index], None, warp, placed[parts.sharp].image, blurs)
-            calibration = SensorFits(placed, parts)
+            calibration = SensorFits(placed, parts, refine)
     estimates = []
     for index, (sensor, (_, own, _, warp)) in enumerate(zip(sensors, placed, strict=True)):
         found = calibration.estimated(index) if own is None else calibration.refined(index, own) if refine else own

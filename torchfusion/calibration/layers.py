@@ -9,43 +9,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..core.grid import Size, sampled_size
+from ..core.grid import Size
 from ..operators import BandGain, Blur, Resize, SpectralResponse, Subsample, Warp
 from ..operators.chain import Chain
-from ..operators.psf import PSF
+from ..operators.degradation import Convolution
+from ..operators.psf import CPU, blur_layer, central_offset
 from ..operators.warp import LOBES, shifter
-from ..reconciliation.regridding import regular_grid
+from ..pair.kernel import Kernel
+from ..pair.regridding import regular_grid
 
 
 def copied_layers(chain: Chain, *, spatial: bool) -> list[nn.Module]:
     """Copies of a given sensor's spatial, or of its spectral, operators."""
     return [copy.deepcopy(layer) for layer in chain.layers if (layer in chain.spectral_layers) != spatial]
-
-
-def central_offset(psf: PSF, scene: Size, like: Tensor) -> Size:
-    """The subsampling offset that leaves the smallest kernel, among those that give the shape of `like`."""
-    offsets = []
-    for axis, count in enumerate(like.shape[1:]):
-        allowed = [start for start in range(psf.ratio) if sampled_size(scene[axis], psf.ratio, start) == count]
-        nearest = round(float(psf.centre(axis)) - 0.2)  # a block mean's half pixel always goes the same way
-        offsets.append(min(max(nearest, allowed[0]), allowed[-1]))
-    return offsets[0], offsets[1]
-
-
-def blur_layer(psf: PSF, padding: str, like: Tensor, offset: Size = (0, 0)) -> Blur:
-    """The smallest odd, separable kernel that acts as `psf` when followed by subsampling from `offset`."""
-    lines = []
-    for line, start, origin in zip(psf.factors(), psf.start, offset, strict=True):
-        kept = (line.abs() > 1e-9 * line.abs().max()).nonzero()[:, 0]
-        taps = kept + start - origin
-        radius = int(taps.abs().max())
-        flipped = line.new_zeros(2 * radius + 1).index_put_((radius - taps,), line[kept])  # Blur is a convolution
-        lines.append(flipped / flipped.sum())
-    return Blur(torch.outer(*lines).to(like), padding)
-
-
-def spatial_layers(psf: PSF, padding: str, like: Tensor, offset: Size) -> tuple[Blur, Subsample]:
-    return blur_layer(psf, padding, like, offset), Subsample(psf.ratio, offset)
 
 
 def spectral_layers(matrix: Tensor, offset: Tensor, like: Tensor) -> list[nn.Module]:
@@ -62,6 +38,24 @@ def with_offsets(blur: Blur, offsets: Tensor) -> Blur:
     moves = torch.stack([torch.outer(*(shifter(step, radius) for step in offset)) for offset in offsets.tolist()])
     kernels = F.conv_transpose2d(blur.kernel[None, None], moves[None].to(blur.kernel))[0]
     return Blur(kernels, blur.padding)
+
+
+def stretched_like(given: Chain, fitted: list[nn.Module], scene: Size, like: Tensor) -> list[nn.Module] | None:
+    """If each band was `given` its own kernel: those, stretched and shifted as their mean has to be to fit."""
+    if not any(isinstance(layer, Blur) and layer.bands for layer in given.spatial):
+        return None
+    found, mean = Convolution.of(Chain(tuple(fitted)).spatial, scene, CPU), Convolution.of(given.spatial, scene, CPU)
+    (new, first), (old, before) = (Kernel.of(each.psf, each.padding) for each in (found, mean))
+    scale = (new.variance(mean.ratio) / old.variance(mean.ratio)).clamp(0.1, 10).sqrt()
+    offset, kernels = central_offset(found.psf, scene, like), []
+    for band in mean.bands or ():
+        kernel, own = Kernel.of(band.psf, found.padding)
+        shift = new.centre - old.centre + scale.new_tensor(own) - scale.new_tensor(before)
+        psf = kernel.stretched(scale, shift, new.radius).psf(mean.ratio, first)
+        kernels.append(blur_layer(psf, found.padding, like, offset).kernel * band.gain.to(like))
+    height, width = (max(each.shape[axis] for each in kernels) for axis in (0, 1))
+    padded = [F.pad(each, [(width - each.shape[1]) // 2] * 2 + [(height - len(each)) // 2] * 2) for each in kernels]
+    return [Blur(torch.stack(padded), found.padding), Subsample(mean.ratio, offset)]
 
 
 def with_warp(sensor: nn.Module, warp: Warp | None) -> nn.Module:

@@ -17,25 +17,21 @@ from torch import Tensor
 
 from ..core.grid import Size
 from ..core.notices import warn
-from ..estimation.displacement import FEWEST_PIXELS, Match
-from ..estimation.regression import agreement
 from ..observations.nodata import fill_nodata
-from ..operators import Blur, Warp
-from ..operators.filters import local_mean
-from ..operators.warp import is_inside, lattice, sample
-from .block_matching import REACH, best_shifts, texture
-from .cleaning import filled_in_space, usable_bands, without_spikes
-from .profiles import USUAL_SPREAD
+from ..operators.warp import Warp, lattice, sample
+from ..pair.filled import Filled, codes
+from ..pair.geometry import LEAST_AGREEMENT, GeometryFit
+from ..pair.images import PairImages
+from ..pair.kernel import KernelFamily
+from ..pair.search import search
 
 # Lengths are in coarse pixels.
-BLOCK, OVERLAP, FEWEST_LINES = 96, 16, 12
+REACH = 9  # of the search, either way
+BLOCK, OVERLAP, FEWEST_LINES = 64, 12, 12
 PROBES = 3  # blocks along each side. If none of these is displaced, the others are not looked at.
-MOST_BANDS, COMPONENTS = 32, 4
-SOFT_ROUNDS, FINE_ROUNDS = 3, 4
-REDUNDANCY = 3  # pixels of `texture` that count as one
-LEAST_AGREEMENT = 0.4  # with the best of all shifts, unrelated images stayed below it
+MOST_BANDS, ROUNDS = 32, 5
 # Up to these, a shift goes into the estimated blur, and a field is left to the likelihood of a real pair.
-MOST_SHIFT, MOST_FIELD = 1.05, 0.2
+MOST_SHIFT, MOST_FIELD = 1.05, 0.5
 PLAIN_SHIFT = 0.05  # a field that varies less is taken for its mean, which needs no resampling
 NODE_STEP, MOST_NODES = 2, 1024
 
@@ -134,8 +130,8 @@ def _blended(found: dict[Block, Tensor | None], nodes: Tensor) -> Tensor:
 
 def _displacement(coarse: Windows, sharp: Windows, stated: Warp, block: Block) -> Tensor | None:
     """(2, *block), in sharp pixels. None if the block matches nowhere."""
-    corner = torch.tensor([run.start - REACH for run in block], device="cpu")[:, None, None]
-    around = stated.at(lattice([len(run) + 2 * REACH for run in block]) + corner)
+    corner = torch.tensor([run.start for run in block], device="cpu")[:, None, None]
+    around = stated.at(lattice([len(run) + 2 * REACH for run in block]) + corner - REACH)
     rows, columns = (
         slice(max(int(at.min()), 0), max(min(int(at.max()) + 1, length), 0))
         for at, length in zip(around, sharp.size, strict=True)
@@ -143,75 +139,17 @@ def _displacement(coarse: Windows, sharp: Windows, stated: Warp, block: Block) -
     step = max(int(stated.spacing / 2), 1)  # under the coarse image's blur, fewer sharp pixels hold as much
     if min(rows.stop - rows.start, columns.stop - columns.start) < 4 * step:
         return None
-    image, seen = _clean(coarse.read(*(slice(run.start, run.stop) for run in block)))
-    guide, clear = _clean(F.avg_pool2d(sharp.read(rows, columns), step))
-    if not (len(image) and len(guide)):
+    image, guide = coarse.read(*(slice(run.start, run.stop) for run in block)), sharp.read(rows, columns)
+    image, guide = (each[:: math.ceil(len(each) / MOST_BANDS)].detach().cpu().float() for each in (image, guide))
+    nodes = around[:, REACH:-REACH, REACH:-REACH] - around.new_tensor([rows.start, columns.start])[:, None, None]
+    nodes, guide = (nodes - (step - 1) / 2) / step, F.avg_pool2d(guide.masked_fill(codes(guide), torch.nan), step)
+    images = PairImages.of(Filled.of(image), Filled.of(guide), nodes, stated.slopes.cpu() / step)
+    if not (len(images.coarse) and len(images.sharp)):
         return None
-    around = (around - around.new_tensor([rows.start, columns.start])[:, None, None] - (step - 1) / 2) / step
-    field = _Block(image, seen, guide, clear, around, stated.spacing / step).field()
-    return None if field is None else step * field
-
-
-def _clean(image: Tensor) -> tuple[Tensor, Tensor]:
-    image = image[:: math.ceil(len(image) / MOST_BANDS)].detach().cpu().float()
-    image = without_spikes(image[usable_bands(image)])
-    return filled_in_space(image) if len(image) else (image, image)
-
-
-class _Block:
-    """`around` holds the stated places on the `guide` of the block's pixels, and of REACH more on every side."""
-
-    def __init__(self, image: Tensor, seen: Tensor, guide: Tensor, clear: Tensor, around: Tensor, spacing: float):
-        self.image, self.seen, self.around, self.spacing = image, seen, around, spacing
-        self.low, self.clear = self._blurred(guide, USUAL_SPREAD), self._blurred(clear[None].float(), USUAL_SPREAD)[0]
-        self.stated = around[:, REACH:-REACH, REACH:-REACH]
-
-    def field(self) -> Tensor | None:
-        reached = self._is_clear(self.around)
-        anywhere = self.seen & (F.max_pool2d(reached[None].float(), 2 * REACH + 1, 1)[0] > 0)
-        if (match := Match.of(self.image, self.low, anywhere, self.stated)) is None:
-            return None
-        coarse, low = match.coarse[-COMPONENTS:], match.low
-        shifts = best_shifts(coarse, self.seen, sample(low, self.around), reached)
-        places = sample(self.around, lattice(self.seen.shape) + REACH + shifts)
-        seen = self.seen & self._is_clear(places)
-        if seen.sum() < FEWEST_PIXELS:
-            return None
-        soft = Match(local_mean(match.coarse), self._blurred(low, math.sqrt(0.5)), seen)
-        places = self._refined(soft, places, SOFT_ROUNDS, rough=True)
-        places = self._refined(Match(match.coarse, low, seen), places, FINE_ROUNDS, rough=False)
-        found, before = (self._agreement(coarse, low, at) for at in (places, self.stated))
-        if before >= max(found, LEAST_AGREEMENT):
-            return torch.zeros_like(places)
-        return places - self.stated if found >= LEAST_AGREEMENT else None
-
-    def _refined(self, match: Match, places: Tensor, rounds: int, rough: bool) -> Tensor:
-        """Gauss-Newton steps, which also smooth `rough` places. They end once the displacement is clearly small."""
-        pixels = lattice(self.seen.shape)
-        ramps = torch.cat([torch.ones_like(pixels[:1]), (pixels - pixels.mean((1, 2), keepdim=True)) / BLOCK])
-        weights, most = None, self.spacing / 2
-        for _ in range(rounds):
-            if weights is not None and not _is_large(2 * (places - self.stated).flatten(1) / self.spacing, 0):
-                break
-            residual = match.at(places, weights=weights)
-            amounts, residual = residual.fit_global((residual.slopes[:, None] * ramps[:, None].float()).flatten(0, 1))
-            field = places - self.stated
-            affine = torch.linalg.lstsq(ramps.flatten(1).T, field.flatten(1).T).solution.T
-            bends = (field - torch.tensordot(affine, ramps, 1)) * rough
-            step = torch.tensordot(amounts.view(2, 3), ramps, 1) + residual.smooth_field(bends) - bends
-            places, weights = places + step.clamp(-most, most), residual.weights
-        return places
-
-    def _agreement(self, coarse: Tensor, low: Tensor, places: Tensor) -> float:
-        seen = self.seen & self._is_clear(places)
-        if seen.sum() < FEWEST_PIXELS:
-            return 0.0
-        first, second = (texture(each, seen).double() for each in (coarse, sample(low, places)))
-        return agreement(first, second, seen.double(), REDUNDANCY)
-
-    def _is_clear(self, places: Tensor) -> Tensor:
-        return is_inside(places, self.clear.shape) & (sample(self.clear, places) > 0.9)
-
-    def _blurred(self, image: Tensor, spread: float) -> Tensor:
-        line = Blur.gaussian(spread * self.spacing).kernel.sum(0).cpu()
-        return Blur(line[None])(Blur(line[:, None])(image))
+    images = images.moved(search(images, REACH))
+    if not images.comparable:
+        return None
+    fit = GeometryFit.of_kernel(images, KernelFamily(images.spacing, nodes.new_zeros(2))).run(ROUNDS)
+    if fit.agreement < LEAST_AGREEMENT:
+        return None
+    return step * (images.nodes - nodes + fit.kernel.centre[:, None, None] + fit.displacement.broad)

@@ -9,24 +9,20 @@ import torch
 from torch import Tensor, nn
 
 from ..core.grid import Grid, Size, check_grid, infer_grid
-from ..core.notices import warn
 from ..observations.roles import Roles
-from ..operators import Blur, Subsample
+from ..operators import Subsample
 from ..operators.chain import Chain
-from ..operators.psf import PSF
-from ..reconciliation.geometry import fit_sharp_blur
+from ..operators.psf import PSF, blur_layer, central_offset
+from ..pair import sharp_psf
+from ..pair.agreement import warn_of_mismatch
 from .band_offsets import band_offsets, without_offsets
-from .blur import FEWEST_PIXELS, BlurFit, fit_blur
-from .cleaning import without_spikes
+from .blur import BlurFit, fit_blur, fit_difference
 from .enlargement import refuse_enlarged
-from .layers import blur_layer, central_offset, copied_layers, spatial_layers, spectral_layers, with_offsets
+from .layers import copied_layers, spectral_layers, stretched_like, with_offsets
 from .placing import Placed
-from .profiles import USUAL_SPREAD
 from .response import fit_response
-from .sample import draw_sample, nearest_lines
 
-_LEAST_BLUR = 0.01  # sharp pixels of shift, or their square of softening: less changes no result
-_LEAST_AGREEMENT = 0.3  # from 16 x 16 coarse pixels up, true pairs gave over 0.55 and unrelated ones under 0.2
+_LEAST_BLUR = 0.02  # sharp pixels of shift, or their square of variance: less changes no result
 
 
 def image_name(index: int) -> str:
@@ -36,7 +32,8 @@ def image_name(index: int) -> str:
 class SensorFits:
     """Each pair's fit, made once."""
 
-    def __init__(self, placed: Sequence[Placed], parts: Roles) -> None:
+    def __init__(self, placed: Sequence[Placed], parts: Roles, refine: bool) -> None:
+        self.refine = refine
         self.images, self.sensors, self.grids, self.warps = map(list, zip(*placed, strict=True))
         # A user's own module cannot be taken apart, so the others are estimated as if it were unknown too.
         chains = [None if sensor is None else Chain.of(sensor) for sensor in self.sensors]
@@ -50,23 +47,18 @@ class SensorFits:
     def check(self) -> None:
         """Warn of pairs that have little in common."""
         for pair, fit in self.fits.items():
-            if fit.agreement < _LEAST_AGREEMENT:
-                warn(
-                    f"{' and '.join(map(image_name, pair))} do not look like the same place: no match was found, and "
-                    f"one explains {max(fit.agreement, 0):.0%} of the other's detail. Check that they overlap, and "
-                    "are registered to within 8 coarse pixels."
-                )
+            if fit.bands[0].any() and fit.bands[1].any():
+                warn_of_mismatch(" and ".join(map(image_name, pair)), fit.agreement, int(fit.weights.count_nonzero()))
 
     def _bring_bands_together(self) -> Tensor | None:
         """The offsets of the coarse image's bands, if it has any. The fits then see that image without them."""
         index, sharp = self.coarse_index, self.images[self.sharp_index]
-        if self.sensors[index] is not None or (grid := self._grid(index)).ratio == 1:
+        if self.sensors[index] is not None or self._grid(index).ratio == 1:
             return None
-        nearest = Grid.centred_on([grid.first(0), grid.first(1)], grid.ratio)
-        with torch.device("cpu"):
-            usual = PSF.through([Blur.gaussian(USUAL_SPREAD * grid.ratio), Subsample(grid.ratio, nearest.offset)])
-        if (offsets := band_offsets(without_spikes(self.images[index]), sharp, usual)) is not None:
-            self.images[index] = without_offsets(self.images[index], sharp, usual, offsets)
+        psf = self._fit(index, self.sharp_index).psf
+        if (offsets := band_offsets(self.images[index], sharp, psf)) is not None:
+            self.images[index] = without_offsets(self.images[index], sharp, psf, offsets)
+            self.fits.clear()
         return offsets
 
     def estimated(self, index: int) -> nn.Module:
@@ -74,8 +66,11 @@ class SensorFits:
         return nn.Sequential(*self._spatial(index), *spectral)
 
     def refined(self, index: int, sensor: nn.Module) -> nn.Module:
-        if index == self.coarse_index or not self._own(index, spatial=False):
+        if index not in self.given:
             return sensor
+        spatial = self._refined_blur(index)
+        if index == self.coarse_index or not self._own(index, spatial=False):
+            return sensor if spatial is None else nn.Sequential(*spatial, *self._own(index, spatial=False))
         if self._own(self.coarse_index, spatial=False):
             raise ValueError(
                 f"a response is refined against {image_name(self.coarse_index)}, whose sensor must then leave the "
@@ -87,7 +82,14 @@ class SensorFits:
             raise ValueError(
                 f"{image_name(index)} has {len(self.images[index])} bands, but its sensor gives {len(matrix)}"
             )
-        return nn.Sequential(*self._own(index, spatial=True), *self._spectral(index, matrix))
+        return nn.Sequential(*spatial or self._own(index, spatial=True), *self._spectral(index, matrix))
+
+    def _refined_blur(self, index: int) -> list[nn.Module] | None:
+        """None if the images bear out the given one."""
+        if index == self.sharp_index or not self.given[index].spatial or self._fit(index, self.sharp_index).kept:
+            return None
+        layers = self._spatial(index)
+        return stretched_like(self.given[index], layers, self.scene, self.images[index]) or layers
 
     def _spatial(self, index: int) -> list[nn.Module]:
         image, grid, first = self.images[index], self.grids[index], self._sharpest_blur
@@ -96,7 +98,7 @@ class SensorFits:
         fit = self._fit(index, self.sharp_index)
         psf = fit.psf if first is None else first.then(fit.psf)  # the fit starts from the sharpest image
         offset = central_offset(psf, self.scene, image) if grid is None else grid.offset
-        blur, sampling = spatial_layers(psf, fit.padding, image, offset)
+        blur, sampling = blur_layer(psf, fit.psf.padding, image, offset), Subsample(psf.ratio, offset)
         if index == self.coarse_index and self.offsets is not None:
             return [with_offsets(blur, self.offsets), sampling]
         sharp = first is None or first.taps.numel() == 1
@@ -110,8 +112,10 @@ class SensorFits:
             coarse_index != self.sharp_index and self.areas[index] >= self.areas[coarse_index]
         )
         fit = self._fit(coarse_index, index) if finer else self._fit(index, coarse_index)
-        sides = [(fit.sample.coarse, fit.sample.coarse_bands), (fit.degrade(fit.sample.sharp), fit.sample.sharp_bands)]
+        sides = [(image[bands], bands.nonzero()[:, 0]) for image, bands in zip(fit.images, fit.bands, strict=True)]
         (spectra, inputs), (targets, outputs) = sides if finer else sides[::-1]
+        inputs = inputs if fit.agreement is not None or given is not None else inputs[:0]
+
         # A band that takes no part in the fit is, as far as anyone can tell, a constant.
         matrix = spectra.new_zeros(len(image), len(self.images[coarse_index]))
         offset = spectra.new_zeros(len(image))
@@ -130,25 +134,32 @@ class SensorFits:
             return self.given[self.sharp_index].psf
         if self.sensors[self.sharp_index] is not None or self.coarse_index == self.sharp_index:
             return None
-        if self.coarse_index not in self.given:
+        if self.coarse_index not in self.given or self.refine:
             return None
-        given, found = self.given[self.coarse_index], self._fit(self.coarse_index, self.sharp_index).psf
-        coarse, sharp = (without_spikes(self.images[index]) for index in (self.coarse_index, self.sharp_index))
-        shift = torch.stack([found.centre(axis) - given.psf.centre(axis) for axis in (0, 1)])
-        blur = fit_sharp_blur(coarse, given, sharp, shift.to(sharp.device))
-        return blur.psf() if torch.cat(blur).abs().max() > _LEAST_BLUR else None
+        moments = self._fit(self.coarse_index, self.sharp_index).difference
+        return sharp_psf.with_moments(*moments) if moments and torch.cat(moments).abs().max() > _LEAST_BLUR else None
 
     def _fit(self, coarse: int, sharp: int) -> BlurFit:
         if (coarse, sharp) not in self.fits:
-            sources = nearest_lines(self.scene, self._size(sharp), self._grid(sharp))
-            sample = draw_sample(self.images[coarse], self.images[sharp], self._grid(coarse), sources)
+            images, grid = (self.images[coarse], self._on_scene_grid(sharp)), self._grid(coarse)
             given = self.given[coarse].psf if coarse in self.given and sharp == self.sharp_index else None
-            self.fits[coarse, sharp] = fit_blur(sample, given)
+            if given is not None and sharp in self.given and self.given[sharp].spatial:
+                given = sharp_psf.inverse(self.given[sharp].psf, sharp_psf.EXACT).then(given)
+            fit = fit_blur(*images, grid, given) if given is None or self.refine else fit_difference(*images, given)
             if self.areas[coarse] == self.areas[sharp] and self.sensors[coarse] is None and self.warps[coarse] is None:
-                pair = {image_name(index): self.images[index] for index in (coarse, sharp)}
-                refuse_enlarged(pair, self.fits[coarse, sharp].agreement)
-            _check_fit(self.fits[coarse, sharp], f"{image_name(coarse)} and {image_name(sharp)}")
+                refuse_enlarged(
+                    {image_name(index): self.images[index] for index in (coarse, sharp)}, fit.agreement or 0
+                )
+            self.fits[coarse, sharp] = fit
         return self.fits[coarse, sharp]
+
+    def _on_scene_grid(self, index: int) -> Tensor:
+        """By the nearest pixels."""
+        image, grid = self.images[index], self._grid(index)
+        for axis in (0, 1) if grid != Grid(1) else ():
+            places = (torch.arange(self.scene[axis], device=image.device) - grid.first(axis)) / grid.ratio
+            image = image.index_select(1 + axis, (places + 0.5).floor().clamp(0, image.shape[1 + axis] - 1).long())
+        return image
 
     def _grid(self, index: int) -> Grid:
         grid, chain, size = self.grids[index], self.given.get(index), self._size(index)
@@ -162,7 +173,8 @@ class SensorFits:
         if chain is not None:
             return chain.psf.grid
         if grid is None:
-            return infer_grid(size, self.scene, image_name(index))
+            ratio = infer_grid(size, self.scene, image_name(index)).ratio
+            return Grid(ratio, shift=((ratio - 1) / 2, (ratio - 1) / 2))  # most pairs' corners coincide
         check_grid(grid, size, self.scene, image_name(index))
         return grid
 
@@ -171,12 +183,3 @@ class SensorFits:
 
     def _own(self, index: int, *, spatial: bool) -> list[nn.Module]:
         return copied_layers(self.given[index], spatial=spatial) if index in self.given else []
-
-
-def _check_fit(fit: BlurFit, names: str) -> None:
-    pixels = int(fit.weights.count_nonzero())
-    if pixels < FEWEST_PIXELS and fit.sample.varies:
-        raise ValueError(
-            f"{names} share {pixels} coarse pixels with data, too few to estimate sensors from; "
-            "use a larger area, or give the sensors"
-        )

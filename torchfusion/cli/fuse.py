@@ -61,7 +61,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
     sensors = parser.add_argument_group("all sensors")
-    sensors.add_argument("--refine", action="store_true", help="correct the given response from the images")
+    sensors.add_argument("--refine", action="store_true", help="correct the given response and blur from the images")
     sensors.add_argument("--save-sensors", type=Path, metavar="FILE", help="keep the sensors that were used")
     sensors.add_argument("--load-sensors", type=Path, metavar="FILE", help="use those, with the images in their order")
     options.add_sensor_options(parser)
@@ -133,8 +133,8 @@ def _sensors(arguments: Namespace, sources: Sequence[Source]) -> list[nn.Module 
     sensors[coarse] = spatial[0] if isinstance(spatial, nn.Sequential) and arguments.offset is None else spatial
     sensors[sharpest] = options.spectral_sensor(arguments, sources[coarse].wavelengths)
     if arguments.load_sensors is None:
-        if arguments.refine and sensors[sharpest] is None:
-            raise ValueError("--refine corrects a given response; add --sensor, --response or --band-centres")
+        if arguments.refine and sensors[sharpest] is None and sensors[coarse] is None:
+            raise ValueError("--refine corrects a given response or blur; add one, such as --sensor or --mtf-gain")
         return sensors
     if any(sensor is not None for sensor in sensors):
         raise ValueError("--load-sensors gives every sensor; leave out the options that describe one")

@@ -15,11 +15,19 @@ LEAST_SHARE = 0.02  # of a rough solve's gain so far; going on from there moved 
 
 
 def conjugate_gradients(
-    operator: LinearMap, rhs: Tensor, preconditioner: LinearMap, tolerance: float, iterations: int
+    operator: LinearMap,
+    rhs: Tensor,
+    preconditioner: LinearMap,
+    tolerance: float,
+    iterations: int,
+    start: Tensor | None = None,
 ) -> tuple[Tensor, bool]:
-    """x with operator(x) = rhs, and whether the residual's preconditioned norm fell by `tolerance` in time."""
-    iteration = _Iteration(operator, rhs.clone(), preconditioner)
+    """x with operator(x) = rhs, and whether the residual's preconditioned norm fell to `tolerance` of the rhs's."""
+    iteration = _Iteration(operator, rhs.clone() if start is None else rhs - operator(start), preconditioner)
     goal, check_every = tolerance**2 * iteration.turn(), 1 if rhs.is_cpu else CHECK_EVERY_OFF_CPU
+    if start is not None:
+        goal = tolerance**2 * dot(rhs, preconditioner(rhs))
+        iteration.solution += start
     for count in range(iterations):
         if count % check_every == 0 and iteration.size <= goal:
             break

@@ -23,14 +23,14 @@ CERTAINTY = 3  # standard errors
 PIXELS_PER_BAND = 20  # with this many, the fine detail alone is enough to estimate the noise from
 
 
-def coarse_noise(observations: Observations, bounded: bool = True) -> Tensor:
-    """What no combination of the coarse image's other bands explains, `bounded` by how the images disagree."""
+def coarse_noise(observations: Observations) -> Tensor:
+    """What no combination of the coarse image's other bands explains, bounded by how the images disagree."""
     coarse = observations.coarse
     if coarse.noise_variance is not None:
-        return _at_least(coarse.noise_variance, noise_floor(coarse))
-    floor = noise_floor(coarse)
-    variance = _unexplained_variance(coarse, floor)
-    if bounded and len(variance) <= FEW_BANDS:
+        return _at_least(coarse.noise_variance, noise_floor(coarse.image))
+    floor = noise_floor(coarse.image)
+    variance = unexplained_variance(coarse.image, coarse.complete, floor)
+    if len(variance) <= FEW_BANDS:
         variance = variance * _share_allowed(observations, variance)
     return _at_least(variance, floor)
 
@@ -63,7 +63,7 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
 
     D(other) - R(coarse) holds only noise, so this also absorbs whatever the sensors or the subspace fail to model.
     """
-    floor = noise_floor(other)
+    floor = noise_floor(other.image)
     if other.noise_variance is not None:
         return _at_least(other.noise_variance, floor)
     coarse, mixing = observations.coarse, other.respond(subspace.basis)
@@ -72,7 +72,7 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
     usable = comparable_pixels(coarse, other)
     difference = difference.flatten(1) if usable is None else difference[:, usable]
     if difference.shape[1] < 4:
-        return _at_least(_unexplained_variance(other, floor), floor)
+        return _at_least(unexplained_variance(other.image, other.complete, floor), floor)
     power, from_coarse = difference.double().square().mean(1), mixing.square().sum(1)
     sampling_error = math.sqrt(2 / difference.shape[1])  # relative, of `power`
     passed = passed_noise(coarse, other)
@@ -80,7 +80,9 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
     # With few coarse pixels that is mostly chance, and the image's own finest detail is the better bound. It gives way
     # to a disagreement beyond chance, unless the image is decimated: then bringing it to the scene's grid caused that.
     certain = (power * (1 - CERTAINTY * sampling_error) - from_coarse) / passed * (other.ratio == 1)
-    return _at_least(_at_most(estimate, _at_least(_unexplained_variance(other, floor), certain)), floor)
+    return _at_least(
+        _at_most(estimate, _at_least(unexplained_variance(other.image, other.complete, floor), certain)), floor
+    )
 
 
 def passed_noise(coarse: Observation, other: Observation) -> Tensor:
@@ -95,8 +97,8 @@ def hidden_noise(observations: Observations, other: Observation, coarse_variance
     return (2 / coarse.counts.max().clamp(min=1)).sqrt() * from_coarse / passed_noise(coarse, other)
 
 
-def noise_floor(observation: Observation) -> Tensor:
-    pixels = observation.image.flatten(1)
+def noise_floor(image: Tensor) -> Tensor:
+    pixels = image.flatten(1)
     mean = pixels.mean(1)
     variance = (pixels - mean[:, None]).double().square().mean(1)
     # Constant bands still need a positive variance: one near float32's resolution of the whole image.
@@ -113,9 +115,9 @@ def _at_most(values: Tensor, bound: Tensor) -> Tensor:
     return values if (values <= bound).all() else values.minimum(bound)
 
 
-def _unexplained_variance(observation: Observation, floor: Tensor) -> Tensor:
+def unexplained_variance(image: Tensor, usable: Tensor | None, floor: Tensor) -> Tensor:
     """Factor analysis, started from the regression of each band on the others."""
-    spectra = _noisy_spectra(observation)
+    spectra = _noisy_spectra(image, usable)
     used = (spectra.covariance.diagonal() > 0).nonzero()[:, 0]
     estimate = torch.zeros_like(spectra.mean)
     if len(used) == 0:
@@ -141,10 +143,11 @@ def _refine(spectra: Spectra, variance: Tensor) -> Tensor:
     return variance * (left @ eigenvalues[rank:].clamp(min=0)) / freedom
 
 
-def _noisy_spectra(observation: Observation) -> Spectra:
+def _noisy_spectra(image: Tensor, usable: Tensor | None) -> Spectra:
     """The spectra themselves or, given pixels to spare, their finest detail: the same noise, with far less signal."""
-    image, usable = observation.image, observation.complete
-    if min(image.shape[1:]) < 2 or observation.counts.max() < PIXELS_PER_BAND * len(image):
+    if min(image.shape[1:]) < 2 or (image[0].numel() if usable is None else usable.sum()) < PIXELS_PER_BAND * len(
+        image
+    ):
         return Spectra.of(image, usable)
     if usable is not None:
         usable = usable[1:, 1:] & usable[1:, :-1] & usable[:-1, 1:] & usable[:-1, :-1]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from ..core.transforms import RealTransform, laplacian
 from ..operators.psf import PSF
 
 BINS = 48  # rings of frequencies, even in the cube root of the Laplacian
-ROUNDS, CAUTIOUS_ROUNDS = 4, 60
+ROUNDS = 60
 SCENE_POWERS = (0.0, 1.0, 2.0)  # a scene's spectrum is taken as a sum of these powers of 1 / (offset + laplacian)
 SCENE_LENGTH = 8  # coarse pixels
 
@@ -21,11 +20,6 @@ def scene_spectra(level: Tensor, ratio: int) -> Tensor:
     """At these eigenvalues of the Laplacian on the sharp grid."""
     smooth = 1 / ((SCENE_LENGTH * ratio) ** -2.0 + level)
     return torch.stack([smooth**power for power in SCENE_POWERS])
-
-
-class Mixture(NamedTuple):
-    weights: Tensor  # (spectra,), float64
-    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -53,30 +47,12 @@ class Periodogram:
 
         return torch.cat([torch.ones_like(self.level)[None], psf.aliased(self.transform.frequencies(), scenes)])
 
-    def fit(self, power: Tensor, spectra: Tensor) -> Mixture:
-        """By Fisher scoring, each step of which is a non-negative least-squares fit."""
-        from scipy.optimize import nnls
-
-        means, counts = self._by_ring(torch.cat([power[None], spectra]))
-        found, shapes = means[0], means[1:]
-        if not found.min() > 0:
-            return Mixture(spectra.new_zeros(len(spectra)), 0.0)
-        expected = found
-        for step in range(ROUNDS):
-            design = shapes * counts.sqrt() / expected
-            scale = design.norm(dim=1, keepdim=True).clamp(min=1e-300)
-            solved = nnls((design / scale).T.numpy(), (found * counts.sqrt() / expected).numpy(), maxiter=100)[0]
-            weights = torch.from_numpy(solved) / scale[:, 0]
-            fitted = (weights @ shapes).maximum(1e-6 * found)
-            expected = (fitted * expected).sqrt() if step == 0 else fitted
-        return Mixture(weights.to(spectra), -float(counts @ (fitted.log() + found / fitted)) / 2)
-
-    def fit_each(self, powers: Tensor, spectra: Tensor) -> Tensor:
+    def fit(self, powers: Tensor, spectra: Tensor) -> Tensor:
         """(images, spectra), by multiplicative updates from equal shares: what the data cannot rule out keeps some."""
         means, counts = self._by_ring(torch.cat([powers, spectra]))
         found, shapes = means[: len(powers)] + 1e-100, means[len(powers) :]
         weights = (found[:, None] / shapes)[..., len(counts) // 2 :].mean(2) / len(shapes)
-        for _ in range(CAUTIOUS_ROUNDS):
+        for _ in range(ROUNDS):
             expected = weights @ shapes
             weights = weights * ((found / expected**2 * counts) @ shapes.T) / ((counts / expected) @ shapes.T)
         return weights.to(spectra)

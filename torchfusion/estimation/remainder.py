@@ -37,14 +37,14 @@ class Remainder(NamedTuple):
         """From 0 for an image with noise to 1 for one with none."""
         share = float(self.scene_share.detach())
         if coarse.noise_variance is not None:
-            share = float((coarse.noise_variance <= noise_floor(coarse)).all())
+            share = float((coarse.noise_variance <= noise_floor(coarse.image)).all())
         return min(max((share - NOISE_FREE[0]) / (NOISE_FREE[1] - NOISE_FREE[0]), 0), 1)
 
 
 def given_back(scene: Tensor, observations: Observations, exactness: float) -> Tensor:
     """X + exactness D^+ (Y - D X): a projection on the scenes that give Y, and so a step towards the true one."""
     coarse = observations.coarse
-    if not exactness or coarse.black_box is not None or coarse.spatial.bands is not None:
+    if not exactness or observations.hidden or coarse.black_box is not None or coarse.spatial.bands is not None:
         return scene
     low = coarse.spatial(scene)
     missing = coarse.image - (low if coarse.response is None else mix(coarse.response, low))
@@ -68,7 +68,7 @@ def _blurred_share(coarse: Observation, left: Tensor) -> Tensor:
         return share
     taps, ratio = coarse.spatial.psf.taps, coarse.ratio
     overlap = sum((each[ratio:] * each[:-ratio]).sum() for each in (taps, taps.T)) / (2 * taps.square().sum())
-    left = left * (left.square().mean((1, 2)) > ROUNDING * noise_floor(coarse))[:, None, None]
+    left = left * (left.square().mean((1, 2)) > ROUNDING * noise_floor(coarse.image))[:, None, None]
     left = F.normalize(left.flatten(1), eps=1e-30).view(left.shape)
     products = sum((each[:, 1:] * each[:, :-1]).sum() for each in (left, left.mT))
     correlation = products / (2 * left.square().sum().clamp(min=1))

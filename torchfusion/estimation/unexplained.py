@@ -63,7 +63,7 @@ class Unexplained(NamedTuple):
 def _unresolved(image: Tensor, psf: PSF) -> Tensor:
     """Per band, the mean over frequencies of S - S^2 |H|^2 / (aliased S |H|^2 + noise), for the S that fits it."""
     grid, ratio = Periodogram.of(image), psf.ratio
-    weights = grid.fit_each(grid.power(image), grid.white_and_blurred(psf))
+    weights = grid.fit(grid.power(image), grid.white_and_blurred(psf))
     line = (torch.arange(FREQUENCIES, dtype=torch.float64, device=image.device) + 0.5) / (2 * FREQUENCIES)
     line = ((line + torch.arange(ratio, device=image.device)[:, None]) / ratio).flatten()
     scene = torch.tensordot(weights[:, 1:], scene_spectra(laplacian(line, line), ratio), 1)

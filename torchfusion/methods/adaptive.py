@@ -188,7 +188,7 @@ def _fit(observations: Observations, components: int | float | None = None) -> t
     likelihood, guide_matern = Likelihood.of(observations, spectral), fit_matern(observations, spectral)
 
     guide, usable = _guide(likelihood, guide_matern), comparable_pixels(coarse, observations.others[0])
-    prior_mean = fit_prior_mean(guide, coarse, subspace.project(coarse), usable, generator)
+    prior_mean = fit_prior_mean(guide, coarse, subspace.project(coarse), usable, generator, not observations.hidden)
     mean = prior_mean(guide).to(subspace.dtype)
 
     matern = fit_matern(_less(mean, likelihood), spectral, match_sharpest=True)

@@ -10,10 +10,11 @@ from torch import Generator, Tensor
 
 from ..core.randomness import normal
 from ..core.tags import Stored
-from ..observations.frame import Frame, FrameError
+from ..observations.frame import FrameError
 from ..observations.images import Observations
+from ..operators.degradation import Degradation
 from ..operators.spectral import mix
-from ..reconciliation.regridding import guide_gain
+from ..pair.regridding import guide_gain
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class Estimate(Stored, tag="estimate"):
         std, draw = None if self.std is None else self.std * scale, self.draw and ScaledError(self.draw, scale).draw
         return replace(self, std=std, draw=draw)
 
-    def on_result_grid(self, frame: Frame | None) -> Estimate:
-        if frame is None:
+    def on_result_grid(self, observations: Observations) -> Estimate:
+        if (frame := observations.frame) is None:
             return self
         moved, lost = frame.lost_detail()
         gain = guide_gain(self.image, moved.nan_to_num().to(self.image), moved.isfinite().any(0))
         return replace(
             self,
-            image=frame.back(self.image) + mix(gain, lost.to(self.image)),
+            image=_floored(frame.back(self.image) + mix(gain, lost.to(self.image)), observations.floor),
             std=None if self.std is None else frame.back_by_nearest(self.std),
             draw=None if self.draw is None else FrameError(frame, self.draw).draw,
         )
@@ -55,17 +56,30 @@ class Estimate(Stored, tag="estimate"):
             std = None if std is None else std.hypot(outlier_std)
         draws = {name: cut(value) for name, value in self.diagnostics.items() if name == "noise_variance"}
         image = self.image[:bands]
-        if observations.floor is not None:
-            floor = observations.floor.to(image)[:, None, None]
-            image = image.clamp(min=floor) if image.requires_grad else image.clamp_(min=floor)
+        if observations.set_aside is not None:
+            image = image + _spread(observations.set_aside.to(image), coarse.spatial)
         return Estimate(
-            image,
+            _floored(image, observations.floor),
             None if self.noise_variance is None else cut(self.noise_variance),
             std,
             None if self.draw is None else ResultError(self.draw, bands, outlier_std).draw,
             {**self.diagnostics, **draws},
             self.freedom,
         )
+
+
+def _floored(image: Tensor, floor: Tensor | None) -> Tensor:
+    if floor is None:
+        return image
+    floor = floor.to(image)[:, None, None]
+    return image.clamp(min=floor) if image.requires_grad else image.clamp_(min=floor)
+
+
+def _spread(image: Tensor, spatial: Degradation) -> Tensor:
+    """Each coarse value over the pixels that it sees. Interpolation would ring."""
+    return spatial.adjoint(image) / spatial.adjoint(image.new_ones(1, *image.shape[1:])).clamp(
+        min=spatial.ratio**-2 / 2
+    )
 
 
 @dataclass(frozen=True)

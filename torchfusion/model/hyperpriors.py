@@ -44,7 +44,7 @@ class NoisePrior:
             image, pixels = term.observation, torch.full_like(term.variance, NOISE_PRIOR_PIXELS)
             if mode is not None and (mode[index] > STRAY_FACTOR * term.variance).any():
                 pixels += firm
-            squares = pixels * term.variance + image.counts * noise_floor(image)
+            squares = pixels * term.variance + image.counts * noise_floor(image.image)
             priors.append(NoisePrior(pixels, squares, image.valid_bands & (free and image.noise_variance is None)))
         return priors
 

@@ -42,6 +42,7 @@ class Observation(Stored, tag="observation"):
     spatial: Degradation  # D
     black_box: BlackBox | None = None
     noise_variance: Tensor | None = None  # (bands,), float64, where it is known
+    offset: Tensor | None = None  # (bands,): what was taken off the image
 
     @property
     def ratio(self) -> int:
@@ -94,6 +95,7 @@ class Observations(Stored, tag="observations"):
     outlier_variance: Tensor | None = None
     floor: Tensor | None = None  # (bands,): the least value that each can have
     guess: Tensor | None = None  # another method's result, with NaN for nodata
+    set_aside: Tensor | None = None  # of the coarse image: it is interpolated into the result, and not fused
     frame: Frame | None = None  # if they are in the coarse image's frame, and the result has to be brought back
 
     def __iter__(self) -> Iterator[Observation]:
@@ -248,7 +250,7 @@ def _observe(
 ) -> Observation:
     response: Tensor | None
     spatial: Degradation
-    coverage = None
+    coverage = offset = None
     black_box = BlackBox(sensor, image.new_zeros(shape)) if chain.black_box else None
     if black_box is None:
         response, offset = chain.spectral(shape[0], image.device)
@@ -275,4 +277,4 @@ def _observe(
         image = image - offset.to(image)[:, None, None]
     if coverage is not None:
         image = image / coverage.to(image)
-    return Observation(*find_nodata(image), response, spatial, black_box, noise_variance)
+    return Observation(*find_nodata(image), response, spatial, black_box, noise_variance, offset)

@@ -15,7 +15,8 @@ from ..core.grid import Size
 from ..core.linalg import identity_like
 from ..core.tags import Stored
 from .blur import Blur, fold_indices
-from .psf import PSF, SpatialStep, mean_kernel, size_after
+from .decimation import Subsample
+from .psf import PSF, SpatialStep, blur_layer, central_offset, mean_kernel, size_after
 from .separable import Separable, tap_matrix
 from .warp import keys
 
@@ -33,6 +34,7 @@ class Degradation(Stored, ABC):
     out_size: Size
     identity = False
     separable = False  # whether `matrices` is exactly D
+    padding = "reflect"  # of its first blur
     periodic = False  # whether D is exactly a circular convolution with `psf`, subsampled
     bands: tuple[Degradation, ...] | None = None  # of each band, if they differ
 
@@ -154,6 +156,7 @@ class Convolution(Degradation, tag="convolution"):
         self.size, self.out_size = sizes[0], sizes[-1]
         self.separable = all(psf.is_separable() for psf in psfs)
         paddings = {step.padding for step in steps if isinstance(step, Blur)}
+        self.padding = next((psf.padding for psf in psfs if psf.taps.numel() > 1), self.padding)
         tiles_exactly = self.size == (self.ratio * self.out_size[0], self.ratio * self.out_size[1])
         self.periodic = paddings == {"circular"} and tiles_exactly
         self._psfs, self._sizes, self._steps = psfs, sizes, steps
@@ -221,6 +224,14 @@ class Convolution(Degradation, tag="convolution"):
             indices = indices[read].flatten(1)
             weights = ((psf.factors()[axis] * inside)[..., None] * weights[read]).flatten(1)
         return tap_matrix(indices, weights / weights.sum(1, keepdim=True), self.size[axis])
+
+
+def regular_degradation(psf: PSF, size: Size, like: Tensor) -> Convolution:
+    """The separable D with this `psf`, from a scene of this `size` to an image `like` that one."""
+    offset = central_offset(psf, size, like)
+    return Convolution.of(
+        [blur_layer(psf, psf.padding, psf.taps, offset), Subsample(psf.ratio, offset)], size, like.device
+    )
 
 
 def _kernel(blur: Blur, band: int | None) -> Tensor:

@@ -60,9 +60,3 @@ def detail(image: Tensor, seen: Tensor, share: float) -> Tensor:
 def sum_of_neighbours(image: Tensor) -> Tensor:
     padded = F.pad(image, (1, 1, 1, 1))
     return (padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]).add_(padded[..., 1:-1, 2:]).add_(padded[..., 1:-1, :-2])
-
-
-def curvatures(image: Tensor) -> Tensor:
-    """(2, *image.shape): the second differences down the rows and along the columns."""
-    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
-    return torch.stack([padded[..., 1:-1].diff(2, dim=1), padded[:, 1:-1].diff(2, dim=2)])

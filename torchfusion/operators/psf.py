@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.grid import Grid, Size
+from ..core.grid import Grid, Size, sampled_size
 from ..core.tags import Stored
 from .blur import Blur, fold_indices
 from .decimation import Decimate, Subsample
@@ -131,6 +131,28 @@ class PSF(Stored, tag="point spread function"):
             )
         )
         return rows @ self.taps.to(rows) @ columns.T
+
+
+def central_offset(psf: PSF, scene: Size, like: Tensor) -> Size:
+    """The subsampling offset that leaves the smallest kernel, among those that give the shape of `like`."""
+    offsets = []
+    for axis, count in enumerate(like.shape[1:]):
+        allowed = [start for start in range(psf.ratio) if sampled_size(scene[axis], psf.ratio, start) == count]
+        nearest = round(float(psf.centre(axis)) - 0.2)  # a block mean's half pixel always goes the same way
+        offsets.append(min(max(nearest, allowed[0]), allowed[-1]))
+    return offsets[0], offsets[1]
+
+
+def blur_layer(psf: PSF, padding: str, like: Tensor, offset: Size = (0, 0)) -> Blur:
+    """The smallest odd, separable kernel that acts as `psf` when followed by subsampling from `offset`."""
+    lines = []
+    for line, start, origin in zip(psf.factors(), psf.start, offset, strict=True):
+        kept = (line.abs() > 1e-9 * line.abs().max()).nonzero()[:, 0]
+        taps = kept + start - origin
+        radius = int(taps.abs().max())
+        flipped = line.new_zeros(2 * radius + 1).index_put_((radius - taps,), line[kept])  # Blur is a convolution
+        lines.append(flipped / flipped.sum())
+    return Blur(torch.outer(*lines).to(like), padding)
 
 
 def mean_kernel(kernel: Tensor) -> Tensor:

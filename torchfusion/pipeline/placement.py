@@ -10,9 +10,9 @@ import torch
 from torch import nn
 
 from ..calibration import Grid
-from ..calibration.block_matching import REACH
 from ..calibration.layers import with_warp
 from ..calibration.placing import UNKNOWN_CONVENTION, stated_place, with_free_phase
+from ..calibration.registration import REACH
 from ..core.grid import infer_grid
 from ..core.notices import warn
 from ..io import Alignment, Source, align
@@ -20,7 +20,7 @@ from ..io.alignment import is_aligned, overlapping, pixel_positions, pixel_spaci
 from ..operators import Blur, Subsample
 from ..operators.chain import Chain, regular_ratio
 from ..operators.warp import Warp, shifter
-from ..reconciliation.regridding import blur_and_warp
+from ..pair.regridding import blur_and_warp
 
 LEAST_SHIFT = 0.01  # sharp pixels; less is rounding in the georeferencing
 NODE_STEP = 32  # coarse pixels; over so few, one projection is linear in another

@@ -29,7 +29,7 @@ from ..observations.roles import Roles, further_parts, roles
 from ..observations.shapes import scene_shape
 from ..operators.chain import Chain
 from ..operators.warp import Warp
-from ..reconciliation.regridding import blur_and_warp
+from ..pair.regridding import blur_and_warp
 from .placement import InputFile, beside, place
 
 

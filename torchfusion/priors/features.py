@@ -23,7 +23,6 @@ DETAIL_WIDTHS = (0.5, 1.5)  # the coarse image's pixels
 FAINT_VARIANCE = 50.0  # in units of the noise's; whitening does not amplify a direction fainter than this
 AT_ONCE = 2**22  # values of hinges; bounds the memory
 HINGE_PIXELS = 2**12  # in a strip, whose hinges then stay in the cache
-FAMILIES = 4
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Hinges(Stored, tag="hinges"):
     @staticmethod
     def draw(inputs: Tensor, generator: Generator) -> Hinges:
         pixels = inputs.flatten(1)
-        weights = normal(pixels, generator, (HINGES, len(pixels)))
+        weights = normal(pixels[:0].float(), generator, (HINGES, len(pixels))).to(pixels)  # the same in any dtype
         # Unusual pixels are few but carry much of the error, so the odds grow with the distance from the mean.
         odds = pixels.square().sum(0).cumsum(0, dtype=torch.float64)
         shares = torch.rand(HINGES, generator=generator, dtype=odds.dtype, device=odds.device)
@@ -64,17 +63,17 @@ class Features(Stored, tag="features"):
     whitener: Tensor  # makes faint differences of colour count as much as brightness
     softener: Tensor  # goes half as far
     colour: Hinges
-    context: Hinges
+    context: Hinges | None  # None leaves out the details too
     ratio: int
 
     @staticmethod
-    def draw(guide: Tensor, ratio: int, generator: Generator) -> Features:
+    def draw(guide: Tensor, ratio: int, generator: Generator, spatial: bool) -> Features:
         """`guide` is in units of its noise."""
         spectra = Spectra.of(guide)
         whitener, softener = (_whitener(spectra.covariance, power) for power in (1, 0.5))
         centred = guide - spectra.mean.to(guide)[:, None, None]
         colour = Hinges.draw(mix(whitener, centred), generator)
-        context = Hinges.draw(_with_context(mix(softener, centred)), generator)
+        context = Hinges.draw(_with_context(mix(softener, centred)), generator) if spatial else None
         return Features(spectra.mean, whitener, softener, colour, context, ratio)
 
     def linear(self, guide: Tensor) -> Tensor:
@@ -83,28 +82,28 @@ class Features(Stored, tag="features"):
 
     def __call__(self, guide: Tensor) -> Iterator[tuple[int, Tensor]]:
         """The feature images, a few at a time, each lot with the number of its family."""
-        slopes, details, colour, context = self._sources(guide)
-        yield from enumerate((slopes, details))
-        yield from ((2, lot) for lot in self.colour.lots(colour))
-        yield from ((3, lot) for lot in self.context.lots(context))
+        for family, (source, hinges) in enumerate(self._families(guide)):
+            yield from ((family, lot) for lot in ([source] if hinges is None else hinges.lots(source)))
 
     def add_weighted(self, guide: Tensor, weights: Tensor, total: Tensor) -> Tensor:
         """Add the feature images, mixed by `weights`, to `total`."""
-        sources = self._sources(guide)
+        sources = self._families(guide)
         for rows in row_strips(guide, pixels=HINGE_PIXELS):
-            slopes, details, colour, context = (source[:, rows] for source in sources)
-            families = slopes, details, self.colour(colour), self.context(context)
+            families = [source[:, rows] if hinges is None else hinges(source[:, rows]) for source, hinges in sources]
             for family, own in zip(families, weights.split([len(each) for each in families], 1), strict=True):
                 total[:, rows] += mix(own, family)
         return total
 
-    def _sources(self, guide: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The first two families, and the inputs of the other two."""
+    def _families(self, guide: Tensor) -> list[tuple[Tensor, Hinges | None]]:
+        """Each family's images, or their inputs with the hinges that make them."""
         soft = mix(self.softener, self._centred(guide))
         padded = F.pad(soft, (1, 1, 1, 1), mode="replicate")
         slopes = torch.cat([padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]])
+        colour = mix(self.whitener, self._centred(guide)), self.colour
+        if self.context is None:
+            return [(slopes, None), colour]
         details = torch.cat([soft - blur(soft, width * self.ratio) for width in DETAIL_WIDTHS])
-        return slopes, details, mix(self.whitener, self._centred(guide)), _with_context(soft)
+        return [(slopes, None), (details, None), colour, (_with_context(soft), self.context)]
 
     def _centred(self, guide: Tensor) -> Tensor:
         return guide - self.centre.to(guide)[:, None, None]

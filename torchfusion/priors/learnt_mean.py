@@ -19,7 +19,7 @@ from ..observations.images import Observation
 from ..operators.filters import blur, sum_of_neighbours
 from ..operators.spectral import mix
 from .feature_weights import Regression, fit_feature_weights
-from .features import FAMILIES, Features
+from .features import Features
 
 # Chosen on 18 problems made from 7 public scenes.
 SHARPENING = (0.9, 0.5)  # shares of the neighbours' mean taken off, in turn: the residual is then nearly white
@@ -43,10 +43,15 @@ class PriorMean(Stored, tag="learnt mean"):
 
 
 def fit_prior_mean(
-    guide: Tensor, coarse: Observation, coefficients: Tensor, usable: Tensor | None, generator: Generator
+    guide: Tensor,
+    coarse: Observation,
+    coefficients: Tensor,
+    usable: Tensor | None,
+    generator: Generator,
+    spatial: bool = True,
 ) -> PriorMean:
     """Regress the `coarse` image's `coefficients`, at its `usable` pixels, on the features as its sensor sees them."""
-    features = Features.draw(guide, coarse.ratio, generator)
+    features = Features.draw(guide, coarse.ratio, generator, spatial)
     step = math.ceil(math.sqrt(coefficients[0].numel() / MOST_SAMPLES))
     kept = (torch.ones_like(coefficients[0]) if usable is None else usable)[::step, ::step]
 
@@ -57,7 +62,7 @@ def fit_prior_mean(
     roughness = _roughness_beyond(linear[:-1])
     lots = [(family, samples(coarse.spatial(lot)), roughness(lot)) for family, lot in features(guide)]
     families = torch.cat([torch.full((len(lot),), family, device=guide.device) for family, lot, _ in lots])
-    membership = F.one_hot(families, FAMILIES).double()
+    membership = F.one_hot(families).double()
     # Each family is scaled to the guide's own fine detail, which is what the ridge's bound refers to.
     scale = membership @ (torch.cat([energy for *_, energy in lots]) @ membership + 1e-6).rsqrt()
     design = allocate(scale, (len(scale), kept.numel()))

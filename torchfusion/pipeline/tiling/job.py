@@ -73,7 +73,7 @@ class Job:
             return []
         run = Run(derive_seed(self.seed, index))
         estimate = (
-            self.method.solve(observations, self.fitted, run).of_result(observations).on_result_grid(observations.frame)
+            self.method.solve(observations, self.fitted, run).of_result(observations).on_result_grid(observations)
         )
         layers = [estimate.image, standard_deviation(estimate, run.seed) if self.with_std else None]
         # A band that only this window lacks is nodata like any other.

@@ -90,7 +90,6 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, FileS
             variances,
             reconcile=pair is not None,
             pair=pair,
-            as_given="pair" not in stored or not method.reconciles,
         ),
         stored["valid_bands"],
         stored.get("noise_variance"),
@@ -108,7 +107,8 @@ def _fit(
     seed, method = choose_seed(request.seed), request.method
     scene = request.scene.registered() if register else request.scene
     grids = [image.stated_grid for image in scene.images]
-    acquisition = Acquisition(scene.sensors, variances, request.refine, method.reconciles, grids, registered=True)
+    given = [sensor is not None for sensor in scene.sensors]
+    acquisition = Acquisition(scene.sensors, variances, request.refine, True, grids, registered=True, unchecked=given)
     observe = _observe_window if scene.is_warped else _observe_mosaic
     scene, acquisition, observations = observe(scene, acquisition.for_method(method.reconciles), sample, found.coverage)
     monitor.start(method, seed)

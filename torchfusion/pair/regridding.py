@@ -15,7 +15,6 @@ import torch
 from torch import Tensor, nn
 
 from ..core.grid import Grid, Size
-from ..estimation.displacement import DETAIL
 from ..estimation.ridge import regress
 from ..observations.frame import Frame
 from ..observations.images import Observation
@@ -29,6 +28,7 @@ from ..operators.filters import detail
 from ..operators.spectral import mix
 from ..operators.warp import is_inside, lattice, sample, shifter
 
+DETAIL = 0.9  # share of the neighbours' mean taken off: haze and shading differ between sensors, edges do not
 OVERHANG = 0.51  # of a pixel: a regular pixel further than this past the last true one is nodata
 
 

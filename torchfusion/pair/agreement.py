@@ -1,0 +1,147 @@
+"""Whether the images bear out their sensors, and the warnings for when they do not.
+
+Under the paper's likelihood, D Z - R Y holds nothing but noise.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.notices import warn
+from ..estimation.noise import CERTAINTY, noise_floor
+from ..estimation.regression import with_jitter
+from ..estimation.spectral_model import fit_spectral_model
+from ..observations.images import Observation, Observations, comparable_pixels
+from ..operators.filters import detail, local_mean, sum_of_neighbours
+from ..operators.psf import PSF
+from .channels import predicted
+from .geometry import LEAST_AGREEMENT
+from .noise import most_noise
+from .search import HIGH_PASS
+from .sharp_psf import EXACT, undone
+
+# Times the most noise that the sharp image can hold: pairs that differ by noise alone stay below the first, and at the
+# second its detail is as good as lost.
+EXCESS, GROSS_EXCESS = 2.0, 30.0
+UNEVENNESS = 1.2  # beyond chance, of noise between the whole image and a part of it
+EXACT_SHARE = 3e-4  # of the sharp image's detail: less is no disagreement. Real pairs have 30 times that, or more.
+FITTED_SHARE = 0.01  # the same: the most noise under which a fitted response is as good as a given one
+WRONG_VARIANCE = 0.1  # as a share of the given blur's: 5% of its width
+FEWEST_LINES = 8  # a smaller image has too little detail to tell by
+
+
+@torch.no_grad()
+def differ_by_noise_alone(observations: Observations) -> bool:
+    """Noise is no stronger than each image can hold, no stronger at edges, and no smoother than the blur makes it."""
+    coarse, sharp = observations.coarse, observations.others[0]
+    unknown = tuple(item if item is coarse else replace(item, noise_variance=None) for item in observations)
+    for item, variance in zip(
+        observations, fit_spectral_model(replace(observations, items=unknown)).noise_variance, strict=True
+    ):
+        most = most_noise(item) if item.noise_variance is None else item.noise_variance.maximum(noise_floor(item.image))
+        if item is not coarse and (variance > EXCESS * most)[item.valid_bands].any():
+            return False
+    usable, low = _comparable(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
+    if not usable.any():
+        return True
+    error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, usable, 1).square()
+    contrast = local_mean(edges.sum(0))
+    calm = error[:, usable & (contrast <= contrast[usable].median())].square().mean(1)
+    finest = detail(error, usable, 1)[:, usable].square().mean(1) / _finest_share(coarse.spatial.psf)
+    allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(usable.sum()))) * calm.minimum(finest)
+    signal = edges[:, usable].mean(1)
+    if sharp.offset is not None and sharp.offset.any():  # it was fitted, and heavy noise biases such a fit
+        allowed = allowed.minimum(FITTED_SHARE * signal)
+    return bool((error[:, usable].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
+
+
+def warn_of_mismatch(names: str, agreement: float | None, pixels: int) -> None:
+    """`agreement` is None if there was too little to compare."""
+    if agreement is None:
+        warn(
+            f"{names} share {pixels} coarse pixels with data, too few to relate them, so the result is little more "
+            "than interpolation. Use a larger area, or give sensors that fit the images."
+        )
+    elif agreement < LEAST_AGREEMENT:
+        warn(
+            f"{names} do not look like the same place: no match was found, and one explains {max(agreement, 0):.0%} "
+            "of the other's detail, so the result is little more than interpolation. Check that they overlap, and "
+            "are registered to within 8 coarse pixels."
+        )
+
+
+@torch.no_grad()
+def warn_of_wrong_blur(observations: Observations, sharp_is_given: bool) -> None:
+    """To first order, a blur whose variance is short by v leaves R Y = D (Z + v laplacian(Z) / 2).
+
+    Noise in Z makes a regression find too wide a blur, and noise in Y too narrow a one if Y is the instrument. So the
+    truth lies between those two estimates, and both have to contradict the given blur.
+    """
+    coarse, sharp = observations.coarse, observations.others[0]
+    if sharp.ratio > 1 or coarse.black_box or sharp.black_box or min(coarse.image.shape[1:]) < FEWEST_LINES:
+        return
+    image = undone(sharp.image, sharp.spatial.psf, EXACT) if sharp_is_given else sharp.image
+    expected = predicted(observations, sharp)
+    scale = sharp.valid_bands / (expected.std((1, 2)) + 1e-30)
+    image, expected = (torch.tensordot(scale, each, 1) for each in (image, expected))
+    inner = F.pad(_comparable(coarse, sharp)[2:-2, 2:-2], (2, 2, 2, 2))
+    # With the gradient, so that a shift does not pass for a blur.
+    ours = coarse.spatial(torch.stack([image, _laplacian(image), *torch.gradient(image)]))
+    terms = torch.cat([ours, expected[None], _laplacian(expected)[None]])
+    terms = detail(terms, inner, HIGH_PASS)[:, inner].double()
+    if terms.shape[1] < FEWEST_LINES**2 / 2:
+        return
+    covariance, estimates = with_jitter(terms.cov()), []
+    for instruments in ([0, 1, 2, 3], [4, 5, 2, 3]):
+        inverse = torch.linalg.inv_ex(covariance[instruments, :4]).inverse
+        weights = inverse @ covariance[instruments, 4]
+        left = covariance[4, 4] - 2 * weights @ covariance[:4, 4] + weights @ covariance[:4, :4] @ weights
+        spread = left.abs() * (inverse[1] @ covariance[instruments][:, instruments] @ inverse[1]) / terms.shape[1]
+        estimates.append((2 * torch.stack([weights[1], CERTAINTY * spread.sqrt()]) / weights[0].abs()).tolist())
+    margin = WRONG_VARIANCE * max(float(coarse.spatial.psf.variance(0)), (0.4 * coarse.ratio) ** 2, 1)
+    for side, word in ((1, "wider"), (-1, "narrower")):
+        if all(side * change - doubt > margin for change, doubt in estimates):
+            warn(
+                f"the images contradict the blur given for images[{observations.coarse_index}]: beside "
+                f"images[{observations.roles.sharp}], its blur is {word}. Unless that is the sharp image's own doing, "
+                "pass refine=True (--refine) to correct it."
+            )
+
+
+@torch.no_grad()
+def warn_of_discrepancy(observations: Observations, noise_variance: Sequence[Tensor]) -> None:
+    """Say so if a sharp image passed for far noisier than it can be, since its detail was then thrown away."""
+    if min(observations.size) < FEWEST_LINES:
+        return
+    for index, (item, variance) in enumerate(zip(observations, noise_variance, strict=True)):
+        if item is observations.coarse or item.ratio > 1 or item.noise_variance is not None:
+            continue
+        if (variance > GROSS_EXCESS * most_noise(item))[item.valid_bands].any():
+            warn(
+                f"images[{index}] disagrees with images[{observations.coarse_index}] by far more than noise can, so "
+                "its detail is mostly ignored. Check the sensors; if they or the units are off, pass refine=True, "
+                "and for a real pair, reconcile=True.",
+            )
+
+
+def _comparable(coarse: Observation, sharp: Observation) -> Tensor:
+    usable = comparable_pixels(coarse, sharp)
+    return torch.ones_like(coarse.image[0], dtype=torch.bool) if usable is None else usable
+
+
+def _laplacian(image: Tensor) -> Tensor:
+    return sum_of_neighbours(image) - 4 * image
+
+
+def _finest_share(psf: PSF) -> Tensor:
+    """The share of white noise, once through the `psf`, that is left after taking off each pixel's neighbours' mean."""
+    step = psf.ratio
+    taps = F.pad(psf.taps, (step,) * 4)
+    neighbours = sum(taps.roll(side * step, axis) for side in (1, -1) for axis in (0, 1))
+    return (taps - neighbours / 4).square().sum() / psf.noise_gain

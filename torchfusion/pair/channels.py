@@ -1,0 +1,88 @@
+"""Sharp bands that are no mix of the coarse ones, as channels of the scene in their own right.
+
+The coarse data become [Y; D Z], and the sharp sensor selects its own channels. The prior, which is fitted to all the
+channels together, then says how the sharp detail carries over.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.linalg import identity_like
+from ..core.tags import Stored
+from ..estimation.noise import passed_noise
+from ..observations.images import Observation, Observations, comparable_pixels
+from ..observations.nodata import bridge_bands, fill_nodata
+from ..operators.spectral import mix
+from .regridding import guide_gain
+
+
+@dataclass(frozen=True)
+class Channels(Stored, tag="own channels"):
+    """For each image, the bands that get a channel, and the noise variances of all its bands."""
+
+    own: tuple[Tensor, ...]
+    noise_variance: tuple[Tensor, ...]
+
+    @property
+    def count(self) -> int:
+        return sum(int(own.sum()) for own in self.own)
+
+
+def stacked(observations: Observations, channels: Channels, low: Tensor) -> Observations:
+    """The observations of the scene with its further channels. `low` is D Z of the sharpest image."""
+    coarse, bands = observations.coarse, observations.shape[0]
+    index = {id(item): number for number, item in enumerate(observations)}
+    total, start = bands + channels.count, bands
+    items, images = list(observations.items), [coarse.image]
+    noise, valid_bands = [channels.noise_variance[observations.coarse_index]], [coarse.valid_bands]
+    for other in observations.others:
+        own, variance = channels.own[index[id(other)]], channels.noise_variance[index[id(other)]]
+        response = F.pad(other.respond(identity_like(variance, bands)) * ~own[:, None], (0, total - bands))
+        response[own, start : start + int(own.sum())] = identity_like(variance, int(own.sum()))
+        items[index[id(other)]], start = (
+            replace(other, response=response, noise_variance=variance),
+            start + int(own.sum()),
+        )
+        if own.any():
+            images.append((low if other is observations.others[0] else on_coarse_grid(observations, other))[own])
+            noise.append(variance[own] * passed_noise(coarse, other).detach())
+            valid_bands.append(other.valid_bands[own] & coarse.valid_bands.any())
+    extra = identity_like(noise[0], total - bands)
+    valid = coarse.valid
+    if valid is not None:
+        assert coarse.complete is not None
+        valid = torch.cat([valid, torch.cat(valid_bands)[len(valid) :][:, None, None] & coarse.complete])
+    joint = None if coarse.response is None else torch.block_diag(coarse.response, extra)
+    items[observations.coarse_index] = Observation(
+        torch.cat(images), valid, torch.cat(valid_bands), joint, coarse.spatial, None, torch.cat(noise)
+    )
+    return replace(observations, items=tuple(items), shape=(total, *observations.size), hidden=total - bands)
+
+
+def predicted(observations: Observations, other: Observation) -> Tensor:
+    """R Y: the `other` image's bands on the coarse grid, as far as the coarse image and the response tell."""
+    coarse = observations.coarse
+    spectra = observations.lift_image(
+        bridge_bands(coarse.image, coarse.valid_bands)
+    )  # a response may weigh a dead band
+    return spectra if other.response is None else mix(other.response, spectra)
+
+
+def on_coarse_grid(observations: Observations, other: Observation) -> Tensor:
+    """D Z. Where Z has no data, R Y stands in, with their difference carried on from around."""
+    coarse, sharp, start = observations.coarse, observations.others[0], None
+    if other.ratio > sharp.ratio == 1:
+        low = other.spatial(sharp.image)
+        gain = guide_gain(other.image, low, comparable_pixels(other, sharp))
+        start = mix(gain, sharp.image) + other.spatial.interpolate(other.image - mix(gain, low))
+    seen = coarse.spatial(other.spatial.back_project(other.image, start))
+    if other.valid is None:
+        return seen
+    stand_in = predicted(observations, other)
+    clear = coarse.spatial(other.spatial.interpolate((~other.valid).to(seen)).abs()).abs() < 0.02
+    return stand_in + fill_nodata(seen - stand_in, clear)

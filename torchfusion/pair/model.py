@@ -1,0 +1,215 @@
+"""From a real pair to observations that have the paper's Gaussian likelihood.
+
+That likelihood is the null hypothesis: a pair that differs by noise alone stays as it is. Any other is taken apart by
+`discrepancy.py`, and put together again without its discrepancy, as images of a scene whose further channels are the
+sharp bands.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.tags import Stored
+from ..estimation.noise import NOISE_FLOOR, noise_floor
+from ..observations.images import Observation, Observations
+from ..operators.degradation import Degradation, Identity, regular_degradation
+from ..operators.filters import detail, local_mean
+from ..operators.psf import PSF
+from ..operators.spectral import mix
+from ..operators.warp import sample
+from .agreement import differ_by_noise_alone
+from .channels import Channels, stacked
+from .discrepancy import Discrepancy, Parts, take_apart
+from .filled import Filled, excerpt, is_large
+from .geometry import GeometryFit
+from .images import PairImages, nodes_of
+from .kernel import Kernel
+from .noise import flat_region_noise
+from .outliers import NEGLIGIBLE
+from .regridding import with_one_blur
+from .sharp_psf import CAUTIOUS, EXACT, inverse, undone
+
+# In coarse pixels. Deconvolving the residual by more than an MTF of 0.29 at Nyquist rings. Misplacement widens a fitted
+# PSF too, so as the images agree less, that bound falls to the width of the pixel itself.
+WIDEST_SIGMA, PIXEL_SIGMA = 0.5, 0.3
+KNOWN_ROUNDS = 4  # of the displacement, once all else is known
+GRAIN, LEAST_NOISE = 0.04, 0.02  # a lone band's grain, up to 4% of its mean, is texture to keep; 2% stays noise
+
+
+@dataclass(frozen=True)
+class PairModel(Stored, tag="model of a pair"):
+    """What holds for any part of the scene. With no `channels` the paper's likelihood does, but for outliers."""
+
+    channels: Channels | None = None
+    discrepancy: Discrepancy | None = None  # None if there is none, or too little to compare
+
+    @property
+    def agreement(self) -> float | None:
+        return None if self.discrepancy is None else self.discrepancy.geometry.agreement
+
+
+def reconciled(observations: Observations, model: PairModel | None) -> tuple[PairModel, Observations]:
+    """With no `model`, one is fitted."""
+    observations = replace(observations, floor=_floor(observations))
+    coarse, sharp = observations.coarse, observations.others[0]
+    if coarse.ratio == 1 or sharp.ratio > 1 or any(item.black_box for item in observations):
+        return PairModel(), observations
+    observations = observations.with_item(coarse, with_one_blur(coarse, sharp.image))
+    if model is None and differ_by_noise_alone(observations):
+        return PairModel(), observations
+    images, parts = (_with_nan(replace(observations.coarse, offset=None)), _with_nan(sharp)), None
+    discrepancy = None if model is None else model.discrepancy
+    if model is None:
+        discrepancy, parts = _taken_apart(observations, *excerpt(*images, coarse.ratio), None)
+    if discrepancy is not None and (model is not None or is_large(coarse.image, coarse.ratio)):
+        _, parts = _taken_apart(observations, *images, discrepancy)
+    cleaned = observations if parts is None else _without_outliers(observations, parts)
+    if model is None:
+        plain = cleaned is not observations and differ_by_noise_alone(cleaned)
+        model = PairModel(None if plain else _channels(observations, discrepancy), discrepancy)
+    return model, cleaned if model.channels is None else _put_together(observations, model, parts)
+
+
+def _without_outliers(observations: Observations, parts: Parts) -> Observations:
+    """They may be all that stands between the pair and the paper's likelihood."""
+    coarse, sharp = observations.coarse, observations.others[0]
+    if not (parts.hot.any() or parts.mismatch.any()):
+        return observations
+    image = parts.sharp if sharp.offset is None else parts.sharp - sharp.offset.to(parts.sharp)[:, None, None]
+    observations = observations.with_item(sharp, replace(sharp, image=image))
+    observations = observations.with_item(coarse, replace(coarse, image=coarse.image - parts.hot.to(coarse.image)))
+    variance = _lost_variance(observations, image, parts.mismatch.to(image))
+    return replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
+
+
+def _set_aside(observations: Observations, parts: Parts | None) -> Tensor | None:
+    return observations.lift_image(parts.hot) if parts is not None and parts.hot.any() else None
+
+
+def _taken_apart(
+    observations: Observations, coarse: Tensor, sharp: Tensor, known: Discrepancy | None
+) -> tuple[Discrepancy | None, Parts | None]:
+    """Of the two images, or an excerpt of them."""
+    spatial, filled = observations.coarse.spatial, (Filled.of(coarse.detach()), Filled.of(sharp))
+    with torch.no_grad():
+        kernel, first = Kernel.of(_from_sharp(spatial, observations.others[0]), spatial.padding)
+        images = PairImages.on_grid(*filled, first, spatial.ratio, None if known is None else known.reduction)
+        if known is None and not images.comparable:
+            return None, None
+        fit = (
+            GeometryFit(images, kernel).run()
+            if known is None
+            else GeometryFit(images, kernel, None, known.geometry).run(KNOWN_ROUNDS)
+        )
+        spatial = regular_degradation(kernel.psf(spatial.ratio, first), images.size, coarse)
+    return take_apart(*filled, spatial, fit, known)
+
+
+def _put_together(observations: Observations, model: PairModel, parts: Parts | None) -> Observations:
+    """Y' = A D' Z + r + n, where D' is the coarse sensor's degradation, made no wider than WIDEST_SIGMA."""
+    coarse, sharp, agreement = observations.coarse, observations.others[0], max(model.agreement or 0, 0)
+    spatial = _narrowed(coarse, agreement)
+    image, guide, wrong, doubt = coarse.image, sharp.image, torch.zeros_like(coarse.image[0]), 1.0
+    if parts is not None and model.discrepancy is not None:
+        guide, wrong, doubt = parts.sharp, parts.mismatch.to(wrong), (1 - model.discrepancy.geometry.trust) ** 2
+        with torch.no_grad():
+            wide, narrow = (_degraded(guide, each, sharp) for each in (coarse.spatial, spatial))
+            degraded = torch.lerp(wide, narrow, agreement)
+            change = (mix(model.discrepancy.gain, degraded) + parts.residual - image).to(image)
+        image = image + change
+    guide = undone(guide, sharp.spatial.psf, CAUTIOUS)
+    low, variance = spatial(guide), _lost_variance(observations, guide, 1 - (1 - wrong) * (1 - doubt))
+    if doubt > NEGLIGIBLE:  # a match that may be chance lends only so much of its detail
+        guide = torch.lerp(guide, spatial.back_project(low), doubt)
+    identity = Identity(observations.size, guide.device)
+    observations = observations.with_item(coarse, replace(coarse, image=image, spatial=spatial))
+    observations = observations.with_item(sharp, replace(sharp, image=guide, valid=_by_pixel(sharp), spatial=identity))
+    assert model.channels is not None
+    return stacked(
+        replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts)), model.channels, low
+    )
+
+
+@torch.no_grad()
+def _channels(observations: Observations, discrepancy: Discrepancy | None) -> Channels:
+    """Every image that is at least as fine as the coarse one gets them. A noise variance that was given stands."""
+    coarse, sharp = observations.coarse, observations.others[0]
+
+    def noise(item: Observation) -> Tensor:
+        if item.noise_variance is not None:
+            return item.noise_variance.maximum(noise_floor(item.image))
+        if item is coarse:
+            return noise_floor(item.image) if discrepancy is None else discrepancy.coarse_noise
+        if item is not sharp or discrepancy is None:
+            return flat_region_noise(Filled.of(_with_nan(item)))
+        variance = discrepancy.sharp_noise * inverse(sharp.spatial.psf, CAUTIOUS).noise_gain.clamp(max=1)
+        grain = (GRAIN * discrepancy.units.flatten()).square() * (len(observations) == 2 and len(variance) == 1)
+        return (variance - grain).maximum(LEAST_NOISE * variance)
+
+    own = (item.valid_bands & (item is not coarse and item.ratio <= coarse.ratio) for item in observations)
+    return Channels(tuple(own), tuple(map(noise, observations)))
+
+
+def _from_sharp(spatial: Degradation, sharp: Observation) -> PSF:
+    """What leads from the sharp image to the coarse one."""
+    return inverse(sharp.spatial.psf, EXACT).then(spatial.psf)
+
+
+def _degraded(guide: Tensor, spatial: Degradation, sharp: Observation) -> Tensor:
+    kernel, first = Kernel.of(_from_sharp(spatial, sharp), spatial.padding)
+    return sample(kernel(guide), nodes_of(spatial.out_size, first, spatial.ratio, guide.device)).double()
+
+
+def _narrowed(coarse: Observation, agreement: float) -> Degradation:
+    spatial, ratio = coarse.spatial, coarse.ratio
+    with torch.no_grad():
+        kernel, first = Kernel.of(spatial.psf, spatial.padding)
+        scale = (
+            (PIXEL_SIGMA + (WIDEST_SIGMA - PIXEL_SIGMA) * agreement**4)
+            * ratio
+            * kernel.variance(ratio).clamp(min=1e-6).rsqrt()
+        ).clamp(max=1)
+        narrower = kernel.stretched(scale).psf(ratio, first)
+    return spatial if scale.min() == 1 else regular_degradation(narrower, spatial.size, coarse.image)
+
+
+def _with_nan(item: Observation) -> Tensor:
+    """The image as it was given."""
+    image = item.image if item.offset is None else item.image + item.offset.to(item.image)[:, None, None]
+    return image.where(item.valid_bands[:, None, None] if item.valid is None else item.valid, torch.nan)
+
+
+def _by_pixel(sharp: Observation) -> Tensor | None:
+    """Its mask, where a pixel that has most of its bands has all: the others predict the rest."""
+    if sharp.valid is None:
+        return None
+    valid = sharp.valid | (2 * sharp.valid.sum(0) > sharp.valid_bands.sum()) & sharp.valid_bands[:, None, None]
+    return None if valid[sharp.valid_bands].all() else valid
+
+
+@torch.no_grad()
+def _floor(observations: Observations) -> Tensor:
+    """A band that is never negative measures light, of which there is never less than none."""
+    coarse = observations.coarse
+    spectra = observations.lift_image(coarse.image)
+    known = spectra if coarse.valid is None or coarse.response is not None else spectra.where(coarse.valid, torch.inf)
+    least = known.amin((1, 2))
+    floor = least.minimum(NOISE_FLOOR * spectra.std((1, 2), correction=0))
+    return floor.where((least >= 0) & least.isfinite(), -torch.inf)
+
+
+@torch.no_grad()
+def _lost_variance(observations: Observations, guide: Tensor, lost: Tensor) -> Tensor | None:
+    """The coarse image's detail, times the ratio of fine to coarse detail in the sharp image where that is right."""
+    if lost.max() < NEGLIGIBLE:
+        return None
+    spatial, everywhere = observations.coarse.spatial, torch.ones_like(lost, dtype=torch.bool)
+    right = 1 - F.max_pool2d(lost[None], 5, 1, 2) + 1e-3
+    finer = (spatial(spatial.lost_detail(guide).square()) * right).sum()
+    shown = (detail(spatial(guide), everywhere, 1.0).square() * right).sum()
+    squares = local_mean(local_mean(detail(observations.lift_image(observations.coarse.image), everywhere, 1).square()))
+    return lost * (finer / shown if shown > 0 else 1) * squares

@@ -1,0 +1,70 @@
+"""The noise of a real pair's sharp image: the lesser of two bounds."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..estimation.noise import noise_floor
+from ..observations.images import Observation
+from ..operators.filters import blur
+from ..operators.spectral import mix
+from .canonical import regression
+from .filled import Filled
+from .geometry import GeometryFit
+
+ACTIVITY_SCALES = 1.2, 1.5  # pixels: detail coarser than the noise's, so that the noise does not choose its own pixels
+STRATA, FLAT_SHARE = 6, 0.3  # noise may grow with the signal, so each range of brightness gives its flattest pixels
+OVERLAP = 4  # neighbouring values of the finest detail that count as one
+# The calmest tenth of the 8 x 8 blocks of white noise has this share of its variance.
+BLOCK, CALMEST, CALM_SHARE = 8, 0.1, 0.68
+MOST_PIXELS = 2**16
+PASSBAND = 0.05  # the images are compared where the PSF passes this share of the power
+
+
+def most_noise(observation: Observation) -> Tensor:
+    """Per band, the variance of the diagonal differences where the image is calmest: a bound on white noise."""
+    squares = (observation.image.diff(dim=1).diff(dim=2) / 2).square()
+    known = squares > 0 if observation.valid is None else (squares > 0) & observation.valid[:, 1:, 1:]
+    if not squares.numel():
+        return noise_floor(observation.image)
+    total, share = (F.avg_pool2d(each, BLOCK, ceil_mode=True) for each in (squares * known, known.to(squares)))
+    calm = (total / share).where(share > 0.5, torch.nan).flatten(1).double().nanquantile(CALMEST, 1)
+    return (calm / CALM_SHARE).nan_to_num().maximum(noise_floor(observation.image))
+
+
+def flat_region_noise(sharp: Filled) -> Tensor:
+    """Per band, the mean square of the finest detail where the coarser detail is least."""
+    image, floor = sharp.image.detach(), noise_floor(sharp.image.detach())
+    if min(image.shape[1:]) < 3:
+        return floor
+    finest, level = image.diff(2, dim=1).diff(2, dim=2) / 6, blur(image, ACTIVITY_SCALES[0])  # of unit gain
+    activity = blur((level - blur(level, ACTIVITY_SCALES[1])).square(), ACTIVITY_SCALES[1])
+    activity = (activity / (activity.mean((1, 2), keepdim=True) + 1e-30)).sum(0)
+    # Saturated and filled areas show no noise.
+    varies = F.avg_pool2d(sharp.valid[None].to(image), 3, 1)[0] * finest.ne(0).any(0) == 1
+    pixels = varies.flatten().nonzero()[:, 0]
+    if len(pixels) < STRATA:
+        return floor
+    pixels = pixels[:: 1 + len(pixels) // MOST_PIXELS]
+    brightness, activity = (each[1:-1, 1:-1].flatten() for each in (level.mean(0), activity))
+    strata = pixels[brightness[pixels].argsort()].chunk(STRATA)
+    flat = torch.cat([each[activity[each] <= activity[each].quantile(FLAT_SHARE)] for each in strata])
+    finest, count = finest.flatten(1)[:, flat].double(), len(flat) / OVERLAP
+    covariance = finest @ finest.T / len(flat) + floor.diag()
+    if count < 2 * len(image):
+        return covariance.diagonal()
+    return count / (count - len(image) + 1) / torch.linalg.inv(covariance).diagonal()
+
+
+def unexplained_noise(degraded: Tensor, coarse: Tensor, variances: Tensor, fit: GeometryFit, weights: Tensor) -> Tensor:
+    """Per band, the white noise that would account for all that the `coarse` channels leave of the `degraded` image."""
+    gain = regression(fit.whitened(degraded), fit.whitened(coarse), weights)
+    left, passed, grid = fit.images.bridged(degraded - mix(gain, coarse)), fit.spectra[1], fit.images.grid
+    levels = grid.fit(grid.power((weights / weights.mean()).sqrt() * left), fit.spectra)
+    levels[:, 0] = (levels[:, 0] - gain.square() @ variances.double()).clamp(min=0)  # so much is the coarse image's
+    band = (passed > PASSBAND * passed.max()) & (grid.level > 1)  # below, the scene's own mismatch hides the noise
+    pixels = int(fit.images.valid.sum())
+    bound = (levels @ (fit.spectra / passed)[:, band].mean(1)).nan_to_num(torch.inf)
+    return bound * pixels / max(pixels - len(coarse), 1)

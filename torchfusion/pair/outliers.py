@@ -1,0 +1,87 @@
+"""Places where one image shows what the other cannot account for.
+
+In the sharp image that is a cloud, or a field that has changed. Each place is a mixture of two hypotheses: the coarse
+detail follows the sharp one, or is unrelated to it. Both are Student's t, so that one glint is little evidence and a
+region is much. In the coarse image it is a hot pixel: a residual far beyond what the sharp contrast around it allows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.tags import Stored
+from ..estimation.noise import NOISE_FLOOR
+from ..operators.filters import blur, detail, smooth
+from .canonical import TINY, Canonical
+
+DEGREES_OF_FREEDOM, PRIOR_LOG_ODDS = 2, -6.0
+REGION, REGION_PIXELS = 1.5, 10  # the deviation of the window that pools evidence, in coarse pixels; its worth in them
+BROAD = 1, 4  # coarse pixels: the band of detail that a misplaced image still has in common with the other
+USELESS = 0.7  # the share of that detail left unexplained, at which the sharp image does as much harm as good
+HOT = 30.0  # deviations, at which half of a residual is put down to a hot pixel
+NEGLIGIBLE = 0.01  # a probability
+
+
+@dataclass(frozen=True)
+class Mismatch(Stored, tag="regional mismatch"):
+    canonical: Canonical  # of the two images' finest detail
+
+    @staticmethod
+    def fit(coarse: Tensor, degraded: Tensor, valid: Tensor) -> Mismatch:
+        return Mismatch(Canonical.robust(detail(coarse, valid, 1), detail(degraded, valid, 1), valid)[0])
+
+    def probability(self, coarse: Tensor, degraded: Tensor, valid: Tensor) -> Tensor:
+        """(height, width): that the sharp image shows something else there, and is not merely off its place."""
+        snr = self.canonical.snr[:, None, None]
+
+        def squares(images: list[Tensor]) -> tuple[Tensor, Tensor]:
+            """With the sharp image, and without it."""
+            return self.canonical.residual(*images).square(), self.canonical.residual(images[0], 0 * images[1]).square()
+
+        related, unrelated = squares([detail(each, valid, 1) for each in (coarse, degraded)])
+        related, unrelated = ((each.sum(0) / DEGREES_OF_FREEDOM).log1p() for each in (related, unrelated / (1 + snr)))
+        evidence = ((DEGREES_OF_FREEDOM + len(snr)) * (related - unrelated) - snr.log1p().sum()) / 2
+        broad = squares([blur(each, BROAD[0]) - blur(each, BROAD[1]) for each in (coarse, degraded)])
+        terms = torch.stack([evidence, *(self.canonical.pooled(each / (1 + snr)) for each in broad)])
+        evidence, left, whole = blur(terms * valid, REGION)
+        useless = _step(((left + TINY) / (USELESS * whole + TINY)).square())
+        return _unless_negligible(useless * torch.sigmoid(REGION_PIXELS * evidence + PRIOR_LOG_ODDS))
+
+
+@dataclass(frozen=True)
+class HotPixels(Stored, tag="hot pixels"):
+    contrast: Tensor  # (sharp channels,): the usual size of the degraded sharp image's detail
+    deviation: Tensor  # (bands,): that of the residual's, where the sharp image is flat
+
+    @staticmethod
+    def fit(residual: Tensor, degraded: Tensor, valid: Tensor) -> HotPixels:
+        contrast = _usual(detail(degraded, valid, 1), valid)
+        return HotPixels(contrast, _usual(detail(residual, valid, 1) / _allowance(degraded, valid, contrast), valid))
+
+    def share(self, residual: Tensor, degraded: Tensor, valid: Tensor) -> Tensor:
+        """(height, width): from 0 for an ordinary pixel to 1 for a hot one."""
+        allowed = HOT * self.deviation[:, None, None] * _allowance(degraded, valid, self.contrast)
+        return _unless_negligible(_step((detail(residual, valid, 1) / allowed).square().mean(0)))
+
+
+def _step(ratio: Tensor) -> Tensor:
+    """From 0 to 1, smoothly, with 1/2 at a `ratio` of 1."""
+    return 1 - 1 / (1 + ratio.square())
+
+
+def _unless_negligible(share: Tensor) -> Tensor:
+    return (share - NEGLIGIBLE).clamp(min=0) / (1 - NEGLIGIBLE)
+
+
+def _usual(details: Tensor, valid: Tensor) -> Tensor:
+    sizes = details[:, valid].abs()
+    return sizes.quantile(0.5, 1) + NOISE_FLOOR * sizes.mean(1) + TINY
+
+
+def _allowance(degraded: Tensor, valid: Tensor, contrast: Tensor) -> Tensor:
+    """The residual grows with the contrast around it."""
+    energy = (detail(degraded, valid, 1) / contrast[:, None, None]).square().mean(0)
+    return (1 + smooth(energy)).sqrt()
