@@ -13,7 +13,6 @@ from torch import nn
 
 from torchfusion import HMC, Blur, SpectralResponse, Subsample, fuse, fuse_files, metrics, read_image, simulate
 from torchfusion.cli import main
-from torchfusion.pair.regridding import filled_by_guide
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torchfusion.ConvergenceWarning")
 
@@ -64,14 +63,6 @@ def test_coarse_pixels_off_their_places_are_put_back():
         warnings.simplefilter("ignore")
         plain = db(fused(images, sensors).image)
     assert db(fused(images, sensors, reconcile=True).image) > plain + 3
-
-
-def test_the_stand_ins_for_coarse_nodata_have_the_sharp_images_detail():
-    low = torch.tensor(degrade(SHARP, 4, 1.7))
-    image, seen = 3 + 2 * low[:2] - low[2:3], torch.ones(24, 24, dtype=torch.bool)
-    seen[9:15, 9:15] = False
-    filled = filled_by_guide(image * seen, seen.expand_as(image), low, seen)
-    torch.testing.assert_close(filled, image, rtol=0, atol=0.01 * float(image.std()))
 
 
 def test_with_few_bands_no_noise_is_put_at_nothing(tmp_path):

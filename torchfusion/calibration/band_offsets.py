@@ -50,7 +50,7 @@ def band_offsets(coarse: Tensor, sharp: Tensor, psf: PSF) -> Tensor | None:
             start.any() and (pair := PairImages.of(own, guide, images.nodes, images.steps).moved(start)).comparable
         ):
             continue
-        fit = GeometryFit.of_kernel(pair, KernelFamily(psf.ratio, 0 * start, kernel)).run(ROUNDS)
+        fit = GeometryFit(pair, KernelFamily(psf.ratio, 0 * start, kernel)).run(ROUNDS)
         offset, there = start + fit.kernel.centre, sample(fit.kernel(guide.image), pair.nodes)
         better = _left(own.image, there, pair.valid) < CLEARLY_BETTER * _left(own.image, in_place, pair.valid)
         if better and offset.norm() > max(LEAST * psf.ratio, LEAST_SHARP):
@@ -65,13 +65,13 @@ def _left(bands: Tensor, guide: Tensor, valid: Tensor) -> Tensor:
 
 def without_offsets(coarse: Tensor, sharp: Tensor, psf: PSF, offsets: Tensor) -> Tensor:
     """The image as it would be if its bands lay together."""
-    (image, valid, _), (kernel, first) = find_nodata(coarse), Kernel.of(psf, psf.padding)
+    image, (kernel, first) = find_nodata(coarse)[0], Kernel.of(psf, psf.padding)
     low = replace(kernel, profiles=kernel.profiles.to(sharp.device))(find_nodata(sharp)[0])
     pixels, image = lattice(image.shape[1:], image.device), image.clone()
     nodes = nodes_of(image.shape[1:], first, psf.ratio, image.device)
     for band in offsets.any(1).nonzero()[:, 0].tolist():
         offset = offsets[band, :, None, None].to(pixels)
         lows, step = (sample(low, nodes + offset), sample(low, nodes)), offset / psf.ratio
-        usable = None if valid is None else valid[band]
-        image[band] = moved(image[band, None], usable, lows, (pixels + step, pixels - step))[0]
+        seen = coarse[band].isfinite()
+        image[band] = moved(image[band, None], seen, seen, lows, (pixels + step, pixels - step))[0]
     return image.where(coarse.isfinite(), torch.nan)

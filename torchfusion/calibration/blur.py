@@ -86,7 +86,7 @@ class _Excerpt:
             self.images, self.centre = self.images.moved(shift.round()), shift - shift.round()
         if not self.images.comparable:
             return None
-        return GeometryFit.of_kernel(self.images, KernelFamily(self.ratio, self.centre, given)).run()
+        return GeometryFit(self.images, KernelFamily(self.ratio, self.centre, given)).run()
 
     @property
     def first(self) -> tuple[int, int]:
@@ -115,9 +115,7 @@ class _Excerpt:
 def _level_weights(fit: GeometryFit) -> Tensor:
     """For a fit of the values themselves. Inside a cloud their detail may agree, but their levels do not."""
     valid = fit.images.valid
-    residual = fit.canonical.residual(
-        fit.images.coarse / fit.kernel.coverage(fit.places, fit.images.size), sample(fit.low, fit.places).double()
-    )
+    residual = fit.canonical.residual(fit.undimmed(fit.images.coarse), fit.seen)
     residual = residual - residual[:, valid].quantile(0.5, 1)[:, None, None]
     squares = fit.canonical.pooled(residual.square()) * fit.weights
     tukey = (1 - squares / (OUTLIER**2 * squares[valid].median() + 1e-30)).clamp(min=0).square()

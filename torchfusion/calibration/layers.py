@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -48,7 +50,7 @@ def stretched_like(given: Chain, fitted: list[nn.Module], scene: Size, like: Ten
     (new, first), (old, before) = (Kernel.of(each.psf, each.padding) for each in (found, mean))
     scale = (new.variance(mean.ratio) / old.variance(mean.ratio)).clamp(0.1, 10).sqrt()
     offset, kernels = central_offset(found.psf, scene, like), []
-    for band in mean.bands or ():
+    for band in cast(Sequence[Convolution], mean.bands):
         kernel, own = Kernel.of(band.psf, found.padding)
         shift = new.centre - old.centre + scale.new_tensor(own) - scale.new_tensor(before)
         psf = kernel.stretched(scale, shift, new.radius).psf(mean.ratio, first)

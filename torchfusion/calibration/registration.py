@@ -149,7 +149,7 @@ def _displacement(coarse: Windows, sharp: Windows, stated: Warp, block: Block) -
     images = images.moved(search(images, REACH))
     if not images.comparable:
         return None
-    fit = GeometryFit.of_kernel(images, KernelFamily(images.spacing, nodes.new_zeros(2))).run(ROUNDS)
+    fit = GeometryFit(images, KernelFamily(images.spacing, nodes.new_zeros(2))).run(ROUNDS)
     if fit.agreement < LEAST_AGREEMENT:
         return None
     return step * (images.nodes - nodes + fit.kernel.centre[:, None, None] + fit.displacement.broad)

@@ -59,7 +59,7 @@ class Wald:
         images = []
         for image, reduce in ((reference, sensor), (sharp, lambda image: reduce_bicubic(image, ratio))):
             missing = image.isnan()  # a pixel is nodata if any in its own block is
-            reduced = reduce(fill_nodata(image, ~missing) if missing.any() else image)
+            reduced = reduce(fill_nodata(image, ~missing))
             images.append(reduced.masked_fill(nn.functional.max_pool2d(missing.float(), ratio) > 0, torch.nan))
         wavelengths = checked_wavelengths(wavelengths, len(reference))
         return Trial(reference, wavelengths, images, [sensor, None], [math.inf] * 2, seed, ratio)

@@ -31,7 +31,7 @@ class Remainder(NamedTuple):
         left = left if coarse.complete is None else left * coarse.complete
         variance = left.square().sum((1, 2)).double() / left.ne(0).any(0).sum().clamp(min=1)
         share = torch.maximum(_cancelling_share(observations, variance), _blurred_share(coarse, left))
-        return Remainder(variance, share)
+        return Remainder(variance, share * (not observations.hidden))  # a real pair's was edited, and tells nothing
 
     def exactness(self, coarse: Observation) -> float:
         """From 0 for an image with noise to 1 for one with none."""
@@ -55,7 +55,7 @@ def given_back(scene: Tensor, observations: Observations, exactness: float) -> T
 def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:
     """How much of the apparent coarse noise, of this `variance`, is the scene's: that part cancels between images."""
     coarse, other = observations.coarse, observations.others[0]
-    if observations.hidden or not other.spatial.identity or other.response is None or not other.valid_bands.any():
+    if not other.spatial.identity or other.response is None or not other.valid_bands.any():
         return variance.new_zeros(())
     power, expected = disagreement(observations, variance, comparable_pixels(coarse, other))
     return (1 - (power / expected).nan_to_num(1).median()).clamp(0, 1)

@@ -212,8 +212,7 @@ def _fit_spectra(observations: Observations) -> SpectralModel:
 def _guide(likelihood: Likelihood, matern: Matern) -> Tensor:
     """The other images' bands: denoised, on the scene's grid, whole, and in units of their noise."""
     noise = [term.variance * (COARSE_DISCOUNT if term is likelihood.coarse else 1) for term in likelihood.terms]
-    others = sorted(likelihood.others, key=lambda term: (term.observation.ratio, len(term.mixing)))
-    mixing = torch.cat([term.whitened_mixing for term in others])
+    mixing = torch.cat([term.whitened_mixing for term in likelihood.ordered[1:]])
     return mix(mixing, _stationary_mean(likelihood.with_noise(noise), matern)).to(likelihood.coarse.observation.image)
 
 

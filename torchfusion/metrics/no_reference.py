@@ -129,7 +129,7 @@ def _expanded(coarse: Tensor, ratio: int) -> Tensor:
 
 def _filled(image: Tensor) -> Tensor:
     """With stand-ins for nodata, which a filter would otherwise spread."""
-    return fill_nodata(image, ~image.isnan()) if image.isnan().any() else image
+    return fill_nodata(image, ~image.isnan())
 
 
 def _overlap(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

@@ -155,6 +155,11 @@ class Likelihood(Stored, tag="likelihood"):
     def others(self) -> list[Term]:
         return [term for term in self.terms if term is not self.coarse]
 
+    @cached_property
+    def ordered(self) -> list[Term]:
+        """For sums, so that the images' order cannot change the rounding, which a rough solve would magnify."""
+        return [self.coarse, *sorted(self.others, key=lambda term: (term.observation.ratio, len(term.mixing)))]
+
     @property
     def has_nodata(self) -> bool:
         return any(item.valid is not None for item in self.observations)
@@ -167,10 +172,10 @@ class Likelihood(Stored, tag="likelihood"):
         )
 
     def negative_gradient(self, coefficients: Tensor | None = None) -> Tensor:
-        return reduce(Tensor.add_, (term.negative_gradient(coefficients) for term in self.terms))
+        return reduce(Tensor.add_, (term.negative_gradient(coefficients) for term in self.ordered))
 
     def add_precision(self, coefficients: Tensor, total: Tensor) -> Tensor:
-        for term in self.terms:
+        for term in self.ordered:
             term.add_precision(coefficients, total)
         return total
 

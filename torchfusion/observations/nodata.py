@@ -27,6 +27,8 @@ def find_nodata(image: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
 
 def fill_nodata(image: Tensor, valid: Tensor) -> Tensor:
     """Each band with its nodata filled from ever wider surroundings. A band with no valid pixel becomes zero."""
+    if valid.all():
+        return image
     return _fill(torch.where(valid, image, 0)[None], valid.to(image.dtype)[None])[0]
 
 

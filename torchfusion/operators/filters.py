@@ -14,13 +14,6 @@ from .separable import BandedMatrix, tap_matrix
 NEIGHBOUR_WEIGHT = 0.21  # a Gaussian window of 0.7 pixels, chosen with the edge prior's constants
 
 
-def local_mean(image: Tensor) -> Tensor:
-    """Over 3 x 3 pixels, with binomial weights."""
-    padded = F.pad(image.reshape(-1, *image.shape[-2:]), (1, 1, 1, 1), mode="replicate")
-    rows = padded[:, 2:] + 2 * padded[:, 1:-1] + padded[:, :-2]
-    return ((rows[..., 2:] + 2 * rows[..., 1:-1] + rows[..., :-2]) / 16).reshape(image.shape)
-
-
 def smooth(image: Tensor) -> Tensor:
     """Each pixel averaged with its eight neighbours."""
     return smooth_(image.clone())

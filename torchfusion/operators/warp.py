@@ -26,19 +26,14 @@ def keys(distance: Tensor) -> Tensor:
     return torch.where(distance <= 1, near, far)
 
 
-def cubic_weights(places: Tensor, like: Tensor, kernel: Callable[[Tensor], Tensor] = keys) -> tuple[Tensor, Tensor]:
-    """The four lines around each of the (2, count) `places`, and their weights. Both are (2, 4, count)."""
-    places = places.to(like.device)[:, None]
-    nodes = places.detach().floor().long() + torch.arange(-1, 3, device=like.device)[:, None]
-    return nodes, kernel(places - nodes).to(like.dtype)
-
-
 def sample(image: Tensor, places: Tensor, kernel: Callable[[Tensor], Tensor] = keys) -> Tensor:
     """A (..., height, width) image at (2, ...) `places`, by cubic interpolation. Its border is replicated."""
-    nodes, weights = cubic_weights(places.flatten(1), image, kernel)
+    steps, flat = torch.arange(-1, 3, device=image.device)[:, None], places.to(image.device).flatten(1)
+    nodes = flat.detach().floor().long()[:, None] + steps
+    weights = kernel(flat[:, None] - nodes).to(image.dtype)
     rows, columns = (nodes[axis].clamp(0, image.shape[axis - 2] - 1) for axis in (0, 1))
     pixels = image.flatten(-2).reshape(-1, image.shape[-2] * image.shape[-1])
-    total = pixels.new_zeros(len(pixels), nodes.shape[2])
+    total = pixels.new_zeros(len(pixels), flat.shape[1])
     for row, row_weight in zip(rows * image.shape[-1], weights[0], strict=True):
         for column, weight in zip(columns, weights[1], strict=True):
             total = torch.addcmul(total, pixels.gather(1, (row + column).expand(len(pixels), -1)), row_weight * weight)

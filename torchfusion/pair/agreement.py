@@ -18,11 +18,14 @@ from ..estimation.noise import CERTAINTY, noise_floor
 from ..estimation.regression import with_jitter
 from ..estimation.spectral_model import fit_spectral_model
 from ..observations.images import Observation, Observations, comparable_pixels
-from ..operators.filters import detail, local_mean, sum_of_neighbours
+from ..operators.filters import detail, smooth, sum_of_neighbours
 from ..operators.psf import PSF
+from ..operators.spectral import mix
 from .channels import predicted
 from .geometry import LEAST_AGREEMENT
 from .noise import most_noise
+from .outliers import HotPixels
+from .regridding import guide_gain
 from .search import HIGH_PASS
 from .sharp_psf import EXACT, undone
 
@@ -50,8 +53,11 @@ def differ_by_noise_alone(observations: Observations) -> bool:
     usable, low = _comparable(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
     if not usable.any():
         return True
+    residual = coarse.image - mix(guide_gain(coarse.image, low, usable), low)
+    if HotPixels.fit(residual, low, usable).share(residual, low, usable).max() > 0.5:  # the response may miss them
+        return False
     error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, usable, 1).square()
-    contrast = local_mean(edges.sum(0))
+    contrast = smooth(edges.sum(0))
     calm = error[:, usable & (contrast <= contrast[usable].median())].square().mean(1)
     finest = detail(error, usable, 1)[:, usable].square().mean(1) / _finest_share(coarse.spatial.psf)
     allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(usable.sum()))) * calm.minimum(finest)

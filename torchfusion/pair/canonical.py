@@ -19,7 +19,7 @@ from ..operators.spectral import mix
 
 RIDGE = 1e-9  # share of a covariance's trace: sharp bands may be collinear, and images noise-free
 REWEIGHTINGS = 4  # from a cold start; outliers must be down before the first step
-CONTRAST = 3  # c; anything from 1 to 4 does as well
+CONTRAST = 8  # c; anything from 3 to 10 does about as well
 TINY = 1e-30
 
 

@@ -102,7 +102,7 @@ def take_apart(
         fit.images,
         fit.places,
         fit.images.valid,
-        known.geometry if known else fit.geometry,
+        fit.geometry,
     )
 
     # 1. The tone curve.
@@ -111,11 +111,10 @@ def take_apart(
 
     with torch.no_grad():
         # 2. Where the sharp image shows something else, it gives way to what the coarse one predicts of it.
-        channels = sample(fit.low, places).double()
         outside = torch.maximum(*(fit.kernel.outside(each, images.size) for each in (places, images.nodes)))
         outside /= images.spacing**2
         inside = images.shared & (outside < INSIDE)
-        wrong = geometry.mismatch.probability(images.coarse, channels, inside)
+        wrong = geometry.mismatch.probability(images.coarse, fit.seen, inside)
         weights, degraded = fit.weights * (1 - wrong + 1e-3), sample(fit.kernel(linear), places).double()
         reverse = known.reverse if known else _reverse(images.coarse, degraded, fit, weights)
         expected = mix(reverse[:, :-1], images.coarse) + reverse[:, -1:, None]
@@ -131,8 +130,8 @@ def take_apart(
         regressors = fit.whitened(degraded) * images.reduction.sharp.any(0)[:, None, None]
         gain = known.gain if known else regression(fit.whitened(image), regressors, weights)
         residual = fill_nodata(image - mix(gain, degraded), seen.expand_as(image))
-        hot_pixels = known.hot_pixels if known else HotPixels.fit(residual, channels, seen)
-        heat = hot_pixels.share(residual, channels, seen)
+        hot_pixels = known.hot_pixels if known else HotPixels.fit(residual, fit.seen, seen)
+        heat = hot_pixels.share(residual, fit.seen, seen)
         hot = heat * (residual - fill_nodata(residual, (seen & (heat == 0)).expand_as(image)))
         residual -= hot
 

@@ -19,9 +19,9 @@ from .images import PairImages
 
 # In coarse pixels. The lengths are those of buildings, of terrain, and of a turn or an error of scale.
 LENGTHS, DECAY = (1.5, 5.0, 20.0), 3
-FIRST_SD, MOST_SD = 0.08, (0.6, 0.6, 2.0)  # it starts small, and stops at what the linearisation can follow
+FIRST_SD, MOST_SD = 0.05, (0.6, 0.6, 2.0)  # it starts small, and stops at what the linearisation can follow
 MOST_MOVE = 0.5  # in one round
-BEYOND_DOUBT = 0.05  # a field that outgrew its control to this size is real, and its own curvature excites the control
+BEYOND_DOUBT = 0.08  # a field that outgrew its control to this size is real, and its own curvature excites the control
 UPDATES, STEPS, TOLERANCE = 2, 12, 3e-2  # rough solves do, since each round starts from the last
 TWINS, MOST_FACTOR, MOST_CONTROL = 2, 10, 4  # so few twins are noisy, so one update's factors are bounded
 

@@ -18,7 +18,7 @@ from ..core.randomness import make_generator, normal
 from ..core.tags import Stored
 from ..estimation.periodogram import Periodogram
 from ..estimation.regression import with_jitter
-from ..operators.filters import local_mean
+from ..operators.filters import smooth
 from ..operators.spectral import mix
 from .displacement import TWINS, Displacement, mackay_factor
 
@@ -76,7 +76,7 @@ class LocalErrors:
         """Slip is white, so its control is the same term in the smoothed residual."""
         dual = dual * self.valid
         by_spectrum = self.grid.transform.analyse(dual).square().flatten(2) @ self.spectra[1:].flatten(1).T.float()
-        rough, broad = (self._along_gradient(each).square().sum((1, 2, 3)) for each in (dual, local_mean(dual)))
+        rough, broad = (self._along_gradient(each).square().sum((1, 2, 3)) for each in (dual, smooth(smooth(dual))))
         slip = float(displacement.controlled(rough, broad)) ** OVER_RELAXATION
         border = float(mackay_factor((self.outside * dual * mix(old.typical, dual)).sum((1, 2, 3)).clamp(min=0)))
         return replace(

@@ -25,6 +25,8 @@ from .kernel import Kernel, KernelFamily
 from .outliers import Mismatch
 
 ROUNDS, TONE_ROUND = 7, 3  # by the fourth, gamma shows which of its prior's two modes it is near
+BORDER_ROUNDS = 0, 3  # at once, since a wrong border pulls on everything, and again once the kernel is near
+SETTLED = 0.02  # the fall in cost per pixel below which a round is the last
 MISMATCH_ROUNDS = 2, 3, 5  # not at once, when what is only off its place would pass for one
 DISPLAY_GAMMA, LOG_TONE_SD, MOST_TONE_STEP = 2.2, 0.15, 0.4  # a tone curve is linear, or about a display's
 FIRST_LEVELS = (0.02, 0, 1, 0)  # the residual's spectrum, as shares of white noise and of scenes, until it is fitted
@@ -55,35 +57,34 @@ class Geometry(Stored, tag="pair geometry"):
     canonical: Canonical
     precision: Tensor  # of each canonical channel's residual at a weight of 1, times its trust
     variances: Tensor  # of the displacement
+    mismatch: Mismatch
     trust: float  # of the leading canonical channel
     agreement: float
-    mismatch: Mismatch
 
 
 class GeometryFit:
-    """The fit's state. With a `family` the kernel is fitted too, and with `known` only the displacement is."""
+    """The fit's state. Given a family, it fits the kernel too; given what is `known`, only the displacement."""
 
-    def __init__(
-        self, images: PairImages, kernel: Kernel, family: KernelFamily | None = None, known: Geometry | None = None
-    ) -> None:
-        self.images, self.kernel, self.family, self.known = images, kernel, family, known
-        self.displacement = Displacement(images, known and known.variances, centred=family is not None)
-        self.parameters = images.nodes.new_zeros(5)
-        self.gamma, self.tone_mode = (1.0, 1.0) if known is None else (known.gamma, None)
+    def __init__(self, images: PairImages, kernel: Kernel | KernelFamily, known: Geometry | None = None) -> None:
+        self.images, self.known, self.parameters = images, known, images.nodes.new_zeros(5)
+        self.family = kernel if isinstance(kernel, KernelFamily) else None
+        self.kernel = kernel.kernel(self.parameters, "reflect") if isinstance(kernel, KernelFamily) else kernel
+        self.displacement = Displacement(images, None if known is None else known.variances, self.family is not None)
+        self.gamma = 1.0 if known is None else known.gamma
+        self.tone_mode: float | None = 1.0 if known is None else None  # of gamma's prior; None holds gamma fixed
         self._start()
-
-    @staticmethod
-    def of_kernel(images: PairImages, family: KernelFamily) -> GeometryFit:
-        return GeometryFit(images, family.kernel(images.nodes.new_zeros(5), "reflect"), family)
 
     def run(self, rounds: int = ROUNDS) -> GeometryFit:
         for index in range(rounds):
+            before = self.canonical.snr.log1p().sum()
             if index in MISMATCH_ROUNDS:
                 self._leave_out_mismatch()
-            if self.family is not None and index % 2 == 0:
+            if self.family is not None and index in BORDER_ROUNDS:
                 self._choose_border()
             left = self.error if self.known else self._step(settle_tone=index == TONE_ROUND - 1)
             self.settle(left if index or self.family is None else None)  # the first step belongs to the shift
+            if index >= TONE_ROUND and self.known is None and abs(self.canonical.snr.log1p().sum() - before) < SETTLED:
+                break
         return self
 
     def settle(self, error: Tensor | None) -> None:
@@ -104,20 +105,12 @@ class GeometryFit:
     def mismatch(self) -> Mismatch:
         if self.known is not None:
             return self.known.mismatch
-        return Mismatch.fit(self.images.coarse, sample(self.low, self.places).double(), self.images.valid)
+        return Mismatch.fit(self.images.coarse, self.seen, self.images.valid)
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(
-            self.gamma,
-            self.levels,
-            self.canonical,
-            self.precision,
-            self.displacement.variances,
-            float(self.trust[0]),
-            self.agreement,
-            self.mismatch,
-        )
+        fitted = self.gamma, self.levels, self.canonical, self.precision, self.displacement.variances, self.mismatch
+        return self.known or Geometry(*fitted, float(self.trust[0]), self.agreement)
 
     @property
     def places(self) -> Tensor:
@@ -142,9 +135,16 @@ class GeometryFit:
     def whitened(self, image: Tensor) -> Tensor:
         return self.images.grid.transform.filter(self.images.bridged(image), self.whitening.to(image))
 
+    def undimmed(self, coarse: Tensor, kernel: Kernel | None = None) -> Tensor:
+        """Zero padding darkens the border. A sensor that was given has been allowed for already."""
+        kernel = kernel or self.kernel
+        if self.family is None or kernel.padding != "zeros":
+            return coarse
+        return coarse / kernel.coverage(self.places, self.images.size).clamp(min=0.1)
+
     def cost(self, kernel: Kernel, weights: Tensor | None = None) -> float:
         """Minus twice the log likelihood per pixel of another kernel, with all else as it is."""
-        coarse, degraded = self._whitened_pair(kernel, kernel(self.linear))
+        coarse, degraded = self._whitened_pair(kernel)
         return -float(Canonical.fit(coarse, degraded, self.weights if weights is None else weights).snr.log1p().sum())
 
     def by_taps(self) -> Tensor:
@@ -152,12 +152,10 @@ class GeometryFit:
         return torch.cat([self.kernel.by_taps(axis, self.linear, self.places) for axis in (0, 1)])
 
     def jacobian(self, changes: Tensor) -> Tensor:
-        """(changes, error's size): what `changes` of the degraded image take off the `error`, and A cannot."""
+        """(changes, error's size): what `changes` of the degraded image take off the `error`, beyond a refit."""
         root = self.weights.sqrt()
-        both, own = (
-            torch.linalg.qr(each.flatten(1).T).Q
-            for each in (torch.cat([self.coarse, self.degraded]) * root, self.error)
-        )
+        spans = torch.cat([self.coarse, self.degraded]) * root, self.error
+        both, own = (torch.linalg.qr(each.flatten(1).T).Q for each in spans)
         effects = (mix(self.mixing, self.whitened(changes).double()) * root).flatten(2)
         return (effects - effects @ both @ both.T + effects @ own @ own.T).flatten(1)
 
@@ -175,24 +173,25 @@ class GeometryFit:
     def _look(self) -> None:
         self.linear = toned(self.images.sharp, self.gamma)
         self.low = self.kernel(self.linear)
-        self.coarse, self.degraded = self._whitened_pair(self.kernel, self.low)
+        self.seen = sample(self.low, self.places).double()
+        self.coarse, self.degraded = self.whitened(self.undimmed(self.images.coarse)), self.whitened(self.seen)
 
-    def _whitened_pair(self, kernel: Kernel, low: Tensor) -> tuple[Tensor, Tensor]:
-        coarse, places = self.images.coarse, self.places
-        if self.family is not None and kernel.padding == "zeros":
-            coarse = coarse / kernel.coverage(places, self.images.size).clamp(min=0.1)
-        return self.whitened(coarse), self.whitened(sample(low, places).double())
+    def _whitened_pair(self, kernel: Kernel) -> tuple[Tensor, Tensor]:
+        """`coarse` and `degraded`, under another kernel."""
+        dimmed = "zeros" in (kernel.padding, self.kernel.padding)
+        coarse = self.whitened(self.undimmed(self.images.coarse, kernel)) if dimmed else self.coarse
+        return coarse, self.whitened(sample(kernel(self.linear), self.places).double())
 
     def _weigh(self) -> None:
         """New weights, and the `error`: the residual in units of its deviation at each pixel."""
         if self.known is None:
             self.canonical = Canonical.fit(self.coarse, self.degraded, self.weights)
-        self.residual = self.canonical.residual(self.coarse, self.degraded)
+        residual = self.canonical.residual(self.coarse, self.degraded)
         self.weights = self.canonical.weights(self.coarse, self.degraded, self.images.valid)
         if self.known is None:
             freedom = int(self.images.valid.sum()) - len(self.coarse) - len(self.degraded)
-            self.precision = self.trust * freedom / ((self.weights * self.residual.square()).sum((1, 2)) + 1e-30)
-        self.error = self.residual * (self.weights * self.precision[:, None, None]).sqrt()
+            self.precision = self.trust * freedom / ((self.weights * residual.square()).sum((1, 2)) + 1e-30)
+        self.error = residual * (self.weights * self.precision[:, None, None]).sqrt()
 
     def _step(self, settle_tone: bool) -> Tensor:
         """Move the kernel and gamma. Returns the error that is left."""
@@ -226,9 +225,7 @@ class GeometryFit:
 
     def _leave_out_mismatch(self) -> None:
         """No weight could stop the whitening filter from spreading a cloud all over the image."""
-        wrong = self.mismatch.probability(
-            self.images.coarse, sample(self.low, self.places).double(), self.images.shared
-        )
+        wrong = self.mismatch.probability(self.images.coarse, self.seen, self.images.shared)
         rest = replace(self.images, excluded=F.max_pool2d(wrong[None], 3, 1, 1)[0] > 0.5)
         if rest.comparable and not torch.equal(rest.valid, self.images.valid):
             self.images = rest
@@ -236,7 +233,7 @@ class GeometryFit:
 
     def _choose_border(self) -> None:
         def cost(kernel: Kernel) -> float:
-            residual = self.canonical.residual(*self._whitened_pair(kernel, kernel(self.linear)))
+            residual = self.canonical.residual(*self._whitened_pair(kernel))
             surprise = self.canonical.pooled(residual.square())[self.images.valid].log1p().sum()
             return float(surprise) + BORDER_EVIDENCE * (kernel.padding != "reflect")
 

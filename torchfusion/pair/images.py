@@ -97,8 +97,6 @@ class PairImages:
 
     def bridged(self, image: Tensor) -> Tensor:
         """Filled from the valid pixels. That is linear, so it keeps what a regression finds between two images."""
-        if self.valid.all():
-            return image
         planes = image.flatten(0, -3)
         return fill_nodata(planes, self.valid.expand_as(planes)).view_as(image)
 

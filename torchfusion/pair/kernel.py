@@ -13,7 +13,7 @@ from ..core.grid import Size
 from ..operators.blur import fold_indices
 from ..operators.psf import PSF
 from ..operators.separable import BandedMatrix, tap_matrix
-from ..operators.warp import cubic_weights, sample
+from ..operators.warp import sample
 
 USUAL_SIGMA = 0.47  # coarse pixels: an MTF of 0.34 at Nyquist, amid real instruments
 REACH = 3.0  # coarse pixels on either side: a shift of 1, and three deviations of a wide PSF
@@ -64,7 +64,7 @@ class Kernel:
         return self.profiles @ self.taps.double()
 
     def variance(self, spacing: float) -> Tensor:
-        """(2,): that of the Gaussian with the same MTF at half the coarse Nyquist frequency. Faint tails count little."""
+        """(2,): that of the Gaussian with the same MTF at half the coarse Nyquist frequency, whatever the tails."""
         frequency = math.pi / (2 * spacing)
         waves = frequency * self.taps.double()
         return -2 * torch.hypot(self.profiles @ waves.cos(), self.profiles @ waves.sin()).log() / frequency**2
@@ -90,15 +90,11 @@ class Kernel:
         return matrix.along_columns(image) if axis else matrix.down_rows(image)
 
     def by_taps(self, axis: int, image: Tensor, places: Tensor) -> Tensor:
-        """(taps, bands, height, width): the derivative of (Z * k)(places) in each tap along `axis`."""
-        lines, taps = self.along(1 - axis, image), len(self.taps)
-        lines, places = (lines, places) if axis else (lines.mT, places.flip(0))
-        (rows, columns), weights = cubic_weights(places.flatten(1), lines)
-        read = torch.arange(-self.radius - 2, lines.shape[2] + self.radius + 2, device=image.device)
-        windows = lines[..., fold_indices(read, lines.shape[2], self.padding)].unfold(2, taps + 3, 1)
-        across = windows[:, rows.clamp(0, lines.shape[1] - 1), columns[2].clamp(0, lines.shape[2])]
-        along = (across * weights[0, ..., None]).sum(1).unfold(2, taps, 1)
-        return (along * weights[1].T[..., None]).sum(2).permute(2, 0, 1).unflatten(2, places.shape[1:])
+        """(taps, bands, height, width): the derivative of Z * k in each tap along `axis`, at the nearest pixels."""
+        lines, places = self.along(1 - axis, image), places.round().long()
+        lines, (across, along) = (lines, places) if axis else (lines.mT, places.flip(0))
+        read = fold_indices(along + self.taps[:, None, None], lines.shape[2], self.padding)
+        return lines[:, across.clamp(0, lines.shape[1] - 1), read].transpose(0, 1)
 
     def coverage(self, places: Tensor, size: Size) -> Tensor:
         """The share of the kernel that the padding leaves at each of the `places`."""

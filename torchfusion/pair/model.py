@@ -17,7 +17,7 @@ from ..core.tags import Stored
 from ..estimation.noise import NOISE_FLOOR, noise_floor
 from ..observations.images import Observation, Observations
 from ..operators.degradation import Degradation, Identity, regular_degradation
-from ..operators.filters import detail, local_mean
+from ..operators.filters import detail, smooth
 from ..operators.psf import PSF
 from ..operators.spectral import mix
 from ..operators.warp import sample
@@ -25,7 +25,7 @@ from .agreement import differ_by_noise_alone
 from .channels import Channels, stacked
 from .discrepancy import Discrepancy, Parts, take_apart
 from .filled import Filled, excerpt, is_large
-from .geometry import GeometryFit
+from .geometry import ROUNDS, GeometryFit
 from .images import PairImages, nodes_of
 from .kernel import Kernel
 from .noise import flat_region_noise
@@ -100,10 +100,8 @@ def _taken_apart(
         images = PairImages.on_grid(*filled, first, spatial.ratio, None if known is None else known.reduction)
         if known is None and not images.comparable:
             return None, None
-        fit = (
-            GeometryFit(images, kernel).run()
-            if known is None
-            else GeometryFit(images, kernel, None, known.geometry).run(KNOWN_ROUNDS)
+        fit = GeometryFit(images, kernel, None if known is None else known.geometry).run(
+            KNOWN_ROUNDS if known else ROUNDS
         )
         spatial = regular_degradation(kernel.psf(spatial.ratio, first), images.size, coarse)
     return take_apart(*filled, spatial, fit, known)
@@ -211,5 +209,5 @@ def _lost_variance(observations: Observations, guide: Tensor, lost: Tensor) -> T
     right = 1 - F.max_pool2d(lost[None], 5, 1, 2) + 1e-3
     finer = (spatial(spatial.lost_detail(guide).square()) * right).sum()
     shown = (detail(spatial(guide), everywhere, 1.0).square() * right).sum()
-    squares = local_mean(local_mean(detail(observations.lift_image(observations.coarse.image), everywhere, 1).square()))
+    squares = smooth(smooth(detail(observations.lift_image(observations.coarse.image), everywhere, 1).square()))
     return lost * (finer / shown if shown > 0 else 1) * squares

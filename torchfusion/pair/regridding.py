@@ -39,21 +39,13 @@ def guide_gain(image: Tensor, low: Tensor, usable: Tensor | None) -> Tensor:
         return regress(detail(image, usable, DETAIL), detail(low, usable, DETAIL), usable, usable.sum())[0]
 
 
-def filled_by_guide(image: Tensor, valid: Tensor | None, low: Tensor, usable: Tensor | None) -> Tensor:
-    """With A L and the rest carried on from around, at pixels with no `valid` band.
+def moved(image: Tensor, usable: Tensor, seen: Tensor, lows: Sequence[Tensor], maps: Sequence[Tensor]) -> Tensor:
+    """Y'. `lows` are L and L'. `maps` are the true pixels' indices on the regular grid, and the other way round.
 
-    A smooth stand-in would leave all of its missing detail in Y - A L, and interpolation would spread that to the data.
+    Where the image was not `seen`, Y - A L is filled: a stand-in for Y would leave all its missing detail in there.
     """
-    if valid is None or usable is None or not usable.any() or (seen := valid.any(0)).all():
-        return image
-    explained = mix(guide_gain(image, low, usable), low)
-    return image.where(seen, explained + fill_nodata(image - explained, seen.expand_as(image)))
-
-
-def moved(image: Tensor, usable: Tensor | None, lows: tuple[Tensor, Tensor], maps: tuple[Tensor, Tensor]) -> Tensor:
-    """Y'. `lows` are L and L'. `maps` are the true pixels' indices on the regular grid, and the other way round."""
     gain, (forth, back) = guide_gain(image, lows[0], usable), maps
-    residual = image - mix(gain, lows[0])
+    residual = fill_nodata(image - mix(gain, lows[0]), seen.expand_as(image))
     regular = sample(residual, back)
     return mix(gain, lows[1]) + regular + sample(residual - sample(regular, forth), back)  # one back-projection
 
@@ -100,14 +92,12 @@ def regridded(image: Tensor, blurs: list[Blur], warp: Warp, grid: Grid, sharp: T
     back, (filled, valid, valid_bands) = warp.inverse(nodes).to(device), find_nodata(image)
     guide, guide_valid, _ = find_nodata(sharp)
     low = Convolution.of(blurs, size, device)(guide) if blurs else guide
-    inside = is_inside(places, size)
-    usable = inside if valid is None else inside & valid.any(0)
+    seen = image.isfinite().any(0)
+    usable = seen & is_inside(places, size)
     if guide_valid is not None:
         usable = usable & (sample(guide_valid.any(0).to(low), places) > 0.5)
     lows = sample(low, places), low[:, grid.offset[0] :: grid.ratio, grid.offset[1] :: grid.ratio]
-    regular = moved(
-        filled_by_guide(filled, valid, lows[0], usable), usable, lows, ((places - first) / grid.ratio, back)
-    )
+    regular = moved(filled, usable, seen, lows, ((places - first) / grid.ratio, back))
     limits = back.new_tensor(warp.size)[:, None, None] - 1
     known = valid_bands[:, None, None] & ((back > -OVERHANG) & (back < limits + OVERHANG)).all(0)
     if valid is not None:

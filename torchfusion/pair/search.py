@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.linalg import identity_like
 from ..estimation.regression import JITTER, with_jitter
-from ..operators.filters import detail, local_mean
+from ..operators.filters import detail, smooth
 from ..operators.warp import lattice, sample
 from .images import PairImages
 from .kernel import usual_kernel
@@ -52,7 +52,7 @@ def best_offsets(images: PairImages, textures: Tensor, reach: int) -> Tensor:
 def texture(image: Tensor, valid: Tensor) -> Tensor:
     """The detail in orthonormal channels, with its contrast evened out: a glint would match any bright spot."""
     parts = _orthonormal(detail(image.double(), valid, HIGH_PASS))
-    energy = local_mean(parts.square().sum(0))
+    energy = smooth(parts.square().sum(0))
     return _orthonormal(parts / (energy + energy[valid].median().nan_to_num() + JITTER**2).sqrt()).float()
 
 

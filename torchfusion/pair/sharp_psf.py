@@ -29,7 +29,7 @@ def with_moments(centre: Tensor, variance: Tensor) -> PSF:
 
 
 def inverse(psf: PSF, regularisation: float) -> PSF:
-    """It undoes the shift, and the Gaussian of that variance, g: by Wiener's filter g (1 + e) / (g^2 + e) if g blurs."""
+    """It undoes the shift, and the Gaussian g of that variance: if g blurs, by Wiener's g (1 + e) / (g^2 + e)."""
     if psf.taps.numel() == 1:
         return PSF(torch.ones_like(psf.taps), (-psf.start[0], -psf.start[1]))
     frequencies = (torch.arange(FREQUENCIES).to(psf.taps) + 0.5) * (math.pi / FREQUENCIES)

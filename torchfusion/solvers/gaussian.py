@@ -68,7 +68,7 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
 
     def negative_gradient(self, coefficients: Tensor | None = None, terms: Sequence[Term] | None = None) -> Tensor:
         """Minus the gradient of the potential at U, which is zero by default. Of the images, only `terms` count."""
-        total = reduce(Tensor.add_, (term.negative_gradient(coefficients) for term in terms or self.likelihood.terms))
+        total = reduce(Tensor.add_, (term.negative_gradient(coefficients) for term in terms or self.likelihood.ordered))
         mean = self.prior.mean
         if coefficients is mean:
             return total

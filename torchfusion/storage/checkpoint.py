@@ -19,12 +19,13 @@ from ..estimation.spectral_model import fit_spectral_model
 from ..inputs import Inputs
 from ..methods.base import Run, Step
 from ..observations.images import Observations
+from ..operators.chain import Chain
 from . import version_1
 from .container import StoredFormat
 from .fingerprint import fingerprint
 from .packing import pack, unpack
 
-FORMAT = StoredFormat("torchfusion checkpoint", 2)
+FORMAT = StoredFormat("torchfusion checkpoint", 3)
 SAVE_EVERY = 30.0  # seconds
 
 
@@ -49,8 +50,9 @@ class Checkpoint:
         if self.path.exists():
             stored = FORMAT.load(self.path, inputs.device)
             known, corrected = _digests_of_format_1(inputs) if stored["version"] == 1 else ({self.inputs}, set())
-            # From files, format 1 took its digest of the sensors as they were then estimated.
-            unknowable = stored["version"] == 1 and inputs.grids is not None and inputs.blind
+            # From files, older formats took their digest of the sensors, or the registration, as then estimated.
+            estimated = inputs.blind or any(Chain.of(each).irregular for each in inputs.sensors if each is not None)
+            unknowable = stored["version"] < FORMAT.version and inputs.grids is not None and estimated
             if seed not in (None, stored["seed"]) or not (stored["inputs"] in known | corrected or unknowable):
                 raise ValueError(
                     f"the checkpoint {self.path} belongs to other images, sensors, noise variances or another seed; "
@@ -60,8 +62,8 @@ class Checkpoint:
             if stored["inputs"] not in known:
                 self.scenes = {}
                 self._set_aside()
-            elif stored["version"] == 1:
-                self.scenes = {scene: state | {"of_format_1": True} for scene, state in self.scenes.items()}
+            elif stored["version"] < FORMAT.version:
+                self.scenes = {scene: state | {"of_older_format": True} for scene, state in self.scenes.items()}
 
     @contextmanager
     def keeping(self, scene: int, report: Callable[[Step], None], observations: Observations) -> Iterator[Run]:
@@ -79,7 +81,7 @@ class Checkpoint:
             report(step)
 
         stored = self.scenes.get(scene)
-        if stored and stored.get("of_format_1") and not _has_same_model(stored, observations):
+        if stored and stored.get("of_older_format") and not _has_same_model(stored, observations):
             self._set_aside()
             stored = None
         try:

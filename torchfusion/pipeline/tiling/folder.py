@@ -18,7 +18,7 @@ from ...storage.old_names import OLD_KEYS
 from ...version import __version__
 from .layout import Layout
 
-FORMAT = StoredFormat("torchfusion tiled run", 2)  # the version covers the tiles' files and the fitted models too
+FORMAT = StoredFormat("torchfusion tiled run", 3)  # the version covers the tiles' files and the fitted models too
 
 
 @dataclass(frozen=True)

@@ -88,8 +88,7 @@ def _sharpened(window: Tensor, sharp: Tensor, spatial: Degradation) -> Tensor:
 
 
 def _filled(image: Tensor) -> Tensor:
-    valid = image.isfinite()
-    return image if valid.all() else fill_nodata(image, valid)
+    return fill_nodata(image, image.isfinite())
 
 
 def _add_at(target: Tensor, part: Tensor, top: int, left: int) -> None:

@@ -20,6 +20,7 @@ from ...methods.base import Method, Run
 from ...monitoring import Monitor
 from ...observations.images import Observations
 from ...operators.chain import Chain
+from ...pair.model import PairModel
 from ...storage import version_1
 from ...storage.fingerprint import fingerprint
 from ...storage.packing import pack, unpack
@@ -71,7 +72,7 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, FileS
         with one_thread(), numerics(torch.device("cpu")):
             stored = folder.begin({"identity": identity, **_fit(request, sample, found, variances, monitor)})
     scene = scene.with_sensors([build_sensor(sensor) for sensor in stored["sensors"]])
-    if stored.get("misfits"):  # format 1 edited the images until they agreed
+    if _had_another_model(stored):
         warn(
             f"the run in {folder.path} began under a model of real pairs that has since been corrected. Its finished "
             "tiles are kept and the others get the new model; delete the folder for one model throughout"
@@ -79,6 +80,8 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, FileS
         with one_thread(), numerics(torch.device("cpu")):
             again = replace(request, scene=scene, seed=stored["seed"], refine=False)
             stored |= _fit(again, sample, found, variances, monitor, register=False) | {"layout": stored["layout"]}
+    elif stored["version"] == 2 and stored["pair"] is not None:
+        stored["pair"] = pack(PairModel())
     windows, pair = for_windows(scene), unpack(stored.get("pair"), method)
     job = Job(
         windows,
@@ -99,6 +102,13 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> tuple[Job, FileS
         __version__,
     )
     return job, scene
+
+
+def _had_another_model(stored: dict[str, Any]) -> bool:
+    """Format 1 edited images that disagreed, and format 2 gave them channels. Both left any others as they were."""
+    if stored["version"] == 2:
+        return stored["pair"] is not None and stored["pair"]["fields"]["channels"] is not None
+    return bool(stored.get("misfits"))
 
 
 def _fit(
