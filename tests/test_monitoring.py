@@ -158,7 +158,7 @@ def test_a_resumed_run_gives_the_same_result(tmp_path, method, sweep):
     with pytest.raises(FusionInterrupted):
         fuse(IMAGES, SENSORS, method=method, seed=4, checkpoint=path, writer=Interrupting(sweep))
     stored = torch.load(path, weights_only=True)
-    assert (stored["version"], stored["scenes"][0]["iteration"]) == (2, sweep)
+    assert (stored["version"], stored["scenes"][0]["iteration"]) == (3, sweep)
     for _ in range(2):  # the second time, nothing is left to do
         resumed = fuse(IMAGES, SENSORS, method=method, checkpoint=path, writer=Interrupting(sweep - 1))
         torch.testing.assert_close(

@@ -177,7 +177,7 @@ def test_only_the_same_run_is_resumed(pair, expected, tmp_path, monkeypatch, cap
         fail_after(patch, 10, KeyboardInterrupt())
         assert main(command(paths, folder, "--workers", "1")) == 130
     assert "10 of 12 tiles are kept" in capsys.readouterr().err
-    assert torch.load(folder / "out.tif.tiles" / "run.pt", weights_only=True)["version"] == 2
+    assert torch.load(folder / "out.tif.tiles" / "run.pt", weights_only=True)["version"] == 3
     changes = {"seed": 4, "tile": 32, "method": HMC(), "sensors": pair.sensors, "noise_variance": [1, 1], "std": None}
     for name, value in changes.items():
         with pytest.raises(ValueError, match=f"have changed: .*{'standard dev' if name == 'std' else name[:4]}"):

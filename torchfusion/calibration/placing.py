@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from ..core.grid import Grid, Size, check_grid, infer_grid
 from ..operators import Blur, Warp
 from ..operators.chain import Chain, regular_ratio
-from ..pair.kernel import USUAL_SIGMA
 from ..pair.regridding import blur_and_warp, regridded, regular_grid, regular_sensor
 from .registration import FEWEST_LINES, Windows, register, seen_from
 
 UNKNOWN_CONVENTION = 0.25  # coarse pixels: shapes do not say whether corners or first centres coincide
+FIRST_SIGMA = 0.42  # coarse pixels, until the blur is known. Regridding under too wide a one would bend its fit.
 SAME_SHAPE = 1.0  # coarse pixels by which the sides of two images of one area may disagree
 
 
@@ -28,7 +28,7 @@ class Placed(NamedTuple):
 
 
 def usual_blur(warp: Warp) -> list[Blur]:
-    return [Blur.gaussian(USUAL_SIGMA * warp.spacing)]
+    return [Blur.gaussian(FIRST_SIGMA * warp.spacing)]
 
 
 def stated_place(size: Sequence[int], scene: Size, name: str) -> Grid | Warp:

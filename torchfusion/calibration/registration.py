@@ -18,6 +18,7 @@ from torch import Tensor
 from ..core.grid import Size
 from ..core.notices import warn
 from ..observations.nodata import fill_nodata
+from ..operators.filters import blur
 from ..operators.warp import Warp, lattice, sample
 from ..pair.filled import Filled, codes
 from ..pair.geometry import LEAST_AGREEMENT, GeometryFit
@@ -31,7 +32,8 @@ BLOCK, OVERLAP, FEWEST_LINES = 64, 12, 12
 PROBES = 3  # blocks along each side. If none of these is displaced, the others are not looked at.
 MOST_BANDS, ROUNDS = 32, 5
 # Up to these, a shift goes into the estimated blur, and a field is left to the likelihood of a real pair.
-MOST_SHIFT, MOST_FIELD = 1.05, 0.5
+MOST_SHIFT, MOST_FIELD = 1.05, 0.17
+BROAD = 5.0  # the field is judged under this blur: what is more local costs less in that likelihood than in a `Warp`
 PLAIN_SHIFT = 0.05  # a field that varies less is taken for its mean, which needs no resampling
 NODE_STEP, MOST_NODES = 2, 1024
 
@@ -59,7 +61,7 @@ def register(coarse: Windows, sharp: Windows, stated: Warp, slack: float = 0) ->
     runs = [_runs(length) for length in coarse.size]
     probes = itertools.product(*(_spread(each) for each in runs))
     found = {block: _displacement(coarse, sharp, stated, block) for block in probes}
-    fields = [field.flatten(1) for field in found.values() if field is not None]
+    fields = [blur(field, BROAD).flatten(1) for field in found.values() if field is not None]
     if fields and stated.is_regular and not _is_large(torch.cat(fields, 1) / stated.spacing, slack):
         return None
     for block in itertools.product(*runs):
@@ -76,7 +78,7 @@ def register(coarse: Windows, sharp: Windows, stated: Warp, slack: float = 0) ->
     steps = torch.tensor([(length - 1) / (count - 1) for length, count in zip(coarse.size, counts, strict=True)])
     nodes = lattice(counts) * steps.to("cpu")[:, None, None]
     field = _blended(found, nodes)
-    if stated.is_regular and not _is_large(field.flatten(1) / stated.spacing, slack):
+    if stated.is_regular and not _is_large(blur(field, BROAD / float(steps.max())).flatten(1) / stated.spacing, slack):
         return None
     if (farthest := float(field.norm(dim=0).quantile(0.9)) / stated.spacing) > 1 + slack:
         down, right = field.mean((1, 2)).tolist()

@@ -23,7 +23,12 @@ def conjugate_gradients(
     start: Tensor | None = None,
 ) -> tuple[Tensor, bool]:
     """x with operator(x) = rhs, and whether the residual's preconditioned norm fell to `tolerance` of the rhs's."""
-    iteration = _Iteration(operator, rhs.clone() if start is None else rhs - operator(start), preconditioner)
+    residual = rhs.clone()
+    if start is not None:  # at its best multiple, which is never worse than no start
+        image = operator(start)
+        scale = quotient(dot(rhs, start), dot(start, image)).to(rhs)
+        start, residual = scale * start, rhs - scale * image
+    iteration = _Iteration(operator, residual, preconditioner)
     goal, check_every = tolerance**2 * iteration.turn(), 1 if rhs.is_cpu else CHECK_EVERY_OFF_CPU
     if start is not None:
         goal = tolerance**2 * dot(rhs, preconditioner(rhs))

@@ -102,8 +102,8 @@ def noise_floor(image: Tensor) -> Tensor:
     mean = pixels.mean(1)
     variance = (pixels - mean[:, None]).double().square().mean(1)
     # Constant bands still need a positive variance: one near float32's resolution of the whole image.
-    resolution = 1e-14 * (variance + mean.double().square()).mean()
-    return NOISE_FLOOR**2 * variance + torch.where(resolution > 0, resolution, 1e-30)
+    resolutions, floor = 1e-14 * (variance + mean.double().square()), NOISE_FLOOR**2 * variance
+    return floor + (floor <= resolutions) * torch.where(resolutions.any(), resolutions.mean(), 1e-30)
 
 
 def _at_least(values: Tensor, bound: Tensor) -> Tensor:

@@ -43,6 +43,7 @@ class Observation(Stored, tag="observation"):
     black_box: BlackBox | None = None
     noise_variance: Tensor | None = None  # (bands,), float64, where it is known
     offset: Tensor | None = None  # (bands,): what was taken off the image
+    unmatched: Tensor | None = None  # (height, width), of the coarse image: where the sharp one showed something else
 
     @property
     def ratio(self) -> int:
@@ -192,6 +193,8 @@ class Observations(Stored, tag="observations"):
 def comparable_pixels(coarse: Observation, other: Observation) -> Tensor | None:
     """The coarse image's pixels that touch no nodata in either image, nor a border that is only approximately known."""
     usable = coarse.complete
+    if coarse.unmatched is not None:
+        usable = ~coarse.unmatched if usable is None else usable & ~coarse.unmatched
     spoilt = (
         None if other.complete is None else other.spatial.interpolate((~other.complete)[None].to(other.image)).abs()
     )

@@ -41,7 +41,7 @@ FEWEST_LINES = 8  # a smaller image has too little detail to tell by
 
 @torch.no_grad()
 def differ_by_noise_alone(observations: Observations) -> bool:
-    """Noise is no stronger than each image can hold, no stronger at edges, and no smoother than the blur makes it."""
+    """Noise is no more than an image can hold, no more at edges or the border, and no smoother than the blur."""
     coarse, sharp = observations.coarse, observations.others[0]
     unknown = tuple(item if item is coarse else replace(item, noise_variance=None) for item in observations)
     for item, variance in zip(
@@ -51,18 +51,20 @@ def differ_by_noise_alone(observations: Observations) -> bool:
         if item is not coarse and (variance > EXCESS * most)[item.valid_bands].any():
             return False
     usable, low = _comparable(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
-    if not usable.any():
-        return True
+    fitted = sharp.offset is not None and bool(sharp.offset.any())
+    if not (usable.any() and sharp.spatial.identity):  # a fitted blur is known too roughly to be undone in full
+        return not fitted
     residual = coarse.image - mix(guide_gain(coarse.image, low, usable), low)
     if HotPixels.fit(residual, low, usable).share(residual, low, usable).max() > 0.5:  # the response may miss them
         return False
     error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, usable, 1).square()
     contrast = smooth(edges.sum(0))
-    calm = error[:, usable & (contrast <= contrast[usable].median())].square().mean(1)
+    inner = _inner(usable) if _inner(usable).sum() >= FEWEST_LINES**2 else usable
+    calm = error[:, inner & (contrast <= contrast[inner].median())].square().mean(1)
     finest = detail(error, usable, 1)[:, usable].square().mean(1) / _finest_share(coarse.spatial.psf)
     allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(usable.sum()))) * calm.minimum(finest)
     signal = edges[:, usable].mean(1)
-    if sharp.offset is not None and sharp.offset.any():  # it was fitted, and heavy noise biases such a fit
+    if fitted:  # heavy noise biases the fit of a response
         allowed = allowed.minimum(FITTED_SHARE * signal)
     return bool((error[:, usable].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
 
@@ -96,7 +98,7 @@ def warn_of_wrong_blur(observations: Observations, sharp_is_given: bool) -> None
     expected = predicted(observations, sharp)
     scale = sharp.valid_bands / (expected.std((1, 2)) + 1e-30)
     image, expected = (torch.tensordot(scale, each, 1) for each in (image, expected))
-    inner = F.pad(_comparable(coarse, sharp)[2:-2, 2:-2], (2, 2, 2, 2))
+    inner = _inner(_comparable(coarse, sharp))
     # With the gradient, so that a shift does not pass for a blur.
     ours = coarse.spatial(torch.stack([image, _laplacian(image), *torch.gradient(image)]))
     terms = torch.cat([ours, expected[None], _laplacian(expected)[None]])
@@ -139,6 +141,13 @@ def warn_of_discrepancy(observations: Observations, noise_variance: Sequence[Ten
 def _comparable(coarse: Observation, sharp: Observation) -> Tensor:
     usable = comparable_pixels(coarse, sharp)
     return torch.ones_like(coarse.image[0], dtype=torch.bool) if usable is None else usable
+
+
+def _inner(usable: Tensor) -> Tensor:
+    """Without the pixels that see past the border."""
+    inner = torch.zeros_like(usable)
+    inner[2:-2, 2:-2] = usable[2:-2, 2:-2]
+    return inner
 
 
 def _laplacian(image: Tensor) -> Tensor:

@@ -33,7 +33,6 @@ from .outliers import HotPixels
 
 FEW_COMPONENTS, MOST_COMPONENTS = 8, 16  # whose local errors are sought; the others hold little but noise
 INSIDE = 0.02  # squared coarse pixels: a pixel that sees further past the border says nothing of the sharp image
-LEAST_NOISE = 1e-3  # share of its bound: keeps the solve well conditioned
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,7 @@ class Components(Stored, tag="residual components"):
         return Components(axes * bound.sqrt()[:, None], axes.T * bound.rsqrt(), bound)
 
     def band_noise(self, variances: Tensor) -> Tensor:
-        """From each component's. Those are pooled, since one of them may fit far too low."""
-        variances = variances.double().maximum(variances.double().clamp(min=LEAST_NOISE).quantile(0.5))
+        """From each component's."""
         return self.bound - self.basis.square() @ (1 - variances)
 
 
@@ -79,7 +77,7 @@ class Discrepancy(Stored, tag="pair discrepancy"):
 
     @property
     def coarse_noise(self) -> Tensor:
-        return self.components.band_noise(self.errors.noise)
+        return self.components.band_noise(self.errors.pooled_noise)
 
 
 class Parts(NamedTuple):
@@ -155,7 +153,7 @@ def take_apart(
         if known is None:
             placed = mix(components.projector, residual + mix(gain, degraded))
             flat = flat_region_noise(Filled(linear, sharp.valid & (share[0] < 0.1)))
-            noise = flat.minimum(unexplained_noise(degraded, placed, errors.noise, fit, weights)).maximum(
+            noise = flat.minimum(unexplained_noise(degraded, placed, errors.pooled_noise, fit, weights)).maximum(
                 noise_floor(linear)
             )
             known = Discrepancy(images.reduction, geometry, units, reverse, gain, hot_pixels, components, errors, noise)

@@ -17,7 +17,6 @@ from ..core.conjugate_gradients import conjugate_gradients
 from ..core.randomness import make_generator, normal
 from ..core.tags import Stored
 from ..estimation.periodogram import Periodogram
-from ..estimation.regression import with_jitter
 from ..operators.filters import smooth
 from ..operators.spectral import mix
 from .displacement import TWINS, Displacement, mackay_factor
@@ -25,6 +24,7 @@ from .displacement import TWINS, Displacement, mackay_factor
 ROUNDS, OVER_RELAXATION = 6, 1.5  # the latter on the two variances that the rule moves slowly
 STEPS, ROUGH, FINE = 30, 3e-2, 1e-2  # of conjugate gradients: only the last solve reaches the image
 SLIP_SD, MOST_SLIP_SD = 0.03, 0.07  # coarse pixels: what registration leaves; more would explain real edges away
+LEAST_NOISE, ROUNDING = 1e-3, 1e-4  # shares that keep the covariance positive definite in float32
 BORDER, MOST_BORDER = 1.0, 3.0  # at 1, the scene goes on past the edge with its usual gradient
 
 
@@ -37,6 +37,11 @@ class ErrorVariances(Stored, tag="local error variances"):
     typical: Tensor  # mean(G G') / 2
     slip: float = SLIP_SD**2
     border: float = BORDER
+
+    @property
+    def pooled_noise(self) -> Tensor:
+        """No less than the median, since one component's may fit far too low."""
+        return self.noise.maximum(self.noise.quantile(0.5)).double()
 
 
 class LocalErrors:
@@ -53,8 +58,9 @@ class LocalErrors:
     def fit(self, displacement: Displacement) -> ErrorVariances:
         levels, slopes = self.grid.fit(self.grid.power(self.residual), self.spectra).float(), self.gradient.flatten(2)
         typical = (slopes @ slopes.mT).mean(0) / self.valid.sum()
-        found = ErrorVariances(levels[:, 1:], levels[:, 0].clamp(max=1), typical)
-        root = torch.linalg.cholesky(with_jitter(typical.double(), 1e-5 * float(typical.trace()) + 1e-30))
+        typical += (ROUNDING * typical.diagonal() + 1e-30).diag()
+        found = ErrorVariances(levels[:, 1:], levels[:, 0].clamp(LEAST_NOISE, 1), typical)
+        root = torch.linalg.cholesky(typical.double())
         generator, counts = make_generator(typical.device, 1), (len(typical), len(typical), 2, len(typical))
         scene, noise, slip, border = (normal(typical, generator, (TWINS, n, *self.valid.shape)) for n in counts)
         for _ in range(ROUNDS):
@@ -82,7 +88,7 @@ class LocalErrors:
         return replace(
             old,
             scene=old.scene * mackay_factor(by_spectrum),
-            noise=(old.noise * mackay_factor(dual.square().sum((2, 3))) ** OVER_RELAXATION).clamp(1e-6, 1),
+            noise=(old.noise * mackay_factor(dual.square().sum((2, 3))) ** OVER_RELAXATION).clamp(LEAST_NOISE, 1),
             slip=min(old.slip * slip, MOST_SLIP_SD**2),
             border=min(old.border * border, MOST_BORDER),
         )
@@ -90,7 +96,7 @@ class LocalErrors:
     def _solve(self, variances: ErrorVariances, data: Tensor, tolerance: float) -> Tensor:
         """The preconditioner is the stationary inverse, scaled down at the pixels whose own variance is large."""
         scene, noise, smooth = self._scene(variances), variances.noise[:, None, None], self.grid.transform.filter
-        local = noise + variances.slip * self.gradient.square().sum(0) + 1e-6
+        local = noise + variances.slip * self.gradient.square().sum(0)
         local += variances.border * self.outside * variances.typical.diagonal()[:, None, None]
         usual = local.flatten(1).quantile(0.5, 1)[:, None, None]
         harmonic = 1 / (scene + usual).reciprocal().mean((1, 2), keepdim=True)

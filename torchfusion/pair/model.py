@@ -81,7 +81,8 @@ def _without_outliers(observations: Observations, parts: Parts) -> Observations:
         return observations
     image = parts.sharp if sharp.offset is None else parts.sharp - sharp.offset.to(parts.sharp)[:, None, None]
     observations = observations.with_item(sharp, replace(sharp, image=image))
-    observations = observations.with_item(coarse, replace(coarse, image=coarse.image - parts.hot.to(coarse.image)))
+    cooled, unmatched = coarse.image - parts.hot.to(coarse.image), F.max_pool2d(parts.mismatch[None], 3, 1, 1)[0] > 0.5
+    observations = observations.with_item(coarse, replace(coarse, image=cooled, unmatched=unmatched))
     variance = _lost_variance(observations, image, parts.mismatch.to(image))
     return replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
 

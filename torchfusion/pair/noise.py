@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..estimation.noise import noise_floor
 from ..observations.images import Observation
-from ..operators.filters import blur
+from ..operators.filters import blur, detail
 from ..operators.spectral import mix
 from .canonical import regression
 from .filled import Filled
@@ -20,7 +20,7 @@ OVERLAP = 4  # neighbouring values of the finest detail that count as one
 # The calmest tenth of the 8 x 8 blocks of white noise has this share of its variance.
 BLOCK, CALMEST, CALM_SHARE = 8, 0.1, 0.68
 MOST_PIXELS = 2**16
-PASSBAND = 0.05  # the images are compared where the PSF passes this share of the power
+GAUSSIAN_MEDIAN = 0.455  # of a squared standard normal number
 
 
 def most_noise(observation: Observation) -> Tensor:
@@ -60,11 +60,13 @@ def flat_region_noise(sharp: Filled) -> Tensor:
 
 def unexplained_noise(degraded: Tensor, coarse: Tensor, variances: Tensor, fit: GeometryFit, weights: Tensor) -> Tensor:
     """Per band, the white noise that would account for all that the `coarse` channels leave of the `degraded` image."""
-    gain = regression(fit.whitened(degraded), fit.whitened(coarse), weights)
+    gain, valid = regression(fit.whitened(degraded), fit.whitened(coarse), weights), fit.images.valid
     left, passed, grid = fit.images.bridged(degraded - mix(gain, coarse)), fit.spectra[1], fit.images.grid
-    levels = grid.fit(grid.power((weights / weights.mean()).sqrt() * left), fit.spectra)
+    # Noise is Gaussian and all else has heavy tails, so the level goes by the median.
+    squares = detail(left, valid, 1)[:, valid].square()
+    levels = grid.fit(grid.power(left), fit.spectra) / valid.double().mean()
+    levels *= (squares.quantile(0.5, 1) / GAUSSIAN_MEDIAN / squares.mean(1)).nan_to_num(1).clamp(max=1)[:, None]
     levels[:, 0] = (levels[:, 0] - gain.square() @ variances.double()).clamp(min=0)  # so much is the coarse image's
-    band = (passed > PASSBAND * passed.max()) & (grid.level > 1)  # below, the scene's own mismatch hides the noise
-    pixels = int(fit.images.valid.sum())
-    bound = (levels @ (fit.spectra / passed)[:, band].mean(1)).nan_to_num(torch.inf)
+    pixels = int(valid.sum())
+    bound = (levels @ (fit.spectra / passed).flatten(1)).amin(1)  # each frequency gives one
     return bound * pixels / max(pixels - len(coarse), 1)
