@@ -17,7 +17,7 @@ from torchfusion.core.randomness import normal, signs
 from torchfusion.estimation.spectral_model import fit_spectral_model
 from torchfusion.model.likelihood import Likelihood
 from torchfusion.observations.images import observe
-from torchfusion.operators.filters import blur
+from torchfusion.operators.filters import NEIGHBOUR_WEIGHT, blur
 from torchfusion.priors import edges
 from torchfusion.priors.feature_weights import Regression, fit_feature_weights
 from torchfusion.priors.learnt_mean import fit_prior_mean
@@ -31,6 +31,15 @@ def randn(*shape, seed=0):
 
 def dense(operator, shape):
     return torch.stack([operator(unit.view(shape)).flatten() for unit in torch.eye(np.prod(shape)).double()], 1)
+
+
+def test_edge_values_are_pooled_evenly_around_each_pixel():
+    vertical, horizontal = randn(2, 4, 6), randn(2, 5, 5, seed=1)
+    sides = [np.pad(vertical, ((0, 0), ends, (0, 0)), constant_values=np.nan) for ends in ((1, 0), (0, 1))]
+    sides += [np.pad(horizontal, ((0, 0), (0, 0), ends), constant_values=np.nan) for ends in ((1, 0), (0, 1))]
+    line = [NEIGHBOUR_WEIGHT, 1 - 2 * NEIGHBOUR_WEIGHT, NEIGHBOUR_WEIGHT]
+    expected = ndimage.convolve(np.nanmean(sides, 0), np.outer(line, line)[None], mode="nearest")
+    assert edges._around_pixels([vertical, horizontal]).numpy() == pytest.approx(expected)
 
 
 def edge_prior(shape, leading):

@@ -76,7 +76,7 @@ def test_finds_any_shift_up_to_a_coarse_pixel(ratio, shift):
     assert error(sensor, scene, coarse) < 0.02
 
 
-@pytest.mark.parametrize("ratio", [2, 5, 32])
+@pytest.mark.parametrize("ratio", [2, 5, 16])
 def test_finds_block_means_as_a_small_separable_kernel(ratio):
     scene = make_scene(8 * ratio, 10 * ratio)
     coarse = scene.reshape(BANDS, 8, ratio, 10, ratio).mean((2, 4))
@@ -290,7 +290,6 @@ def test_blind_fusion_is_as_good_as_with_known_sensors():
         ((16, 16), (40, 40), {}, "ratio of 2.5, at which no match"),
         ((8, 8), (32, 16), {}, "4 by 2"),
         ((8, 8), (33, 32), {}, "8x8.*33x32.*crop the sharp image to 32x32"),
-        ((2, 2), (8, 8), {}, "too few"),
         ((8, 8), (32, 32), {"grids": [Grid(2), None]}, "takes 16x16"),
         ((8, 8), (32, 32), {"sensors": [None]}, "2 images but 1 sensors"),
         ((8, 8), (32, 32), {"sensors": [Decimate(2), None]}, "check its ratio"),

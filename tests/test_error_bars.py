@@ -101,7 +101,10 @@ def test_the_variogram_of_a_ramp():
 def test_they_hold_where_the_sharp_bands_are_no_mix_of_the_coarse_ones():
     truth = SCENE[[45, 70, 120, 170], :96, :96]
     pair = [simulate(truth, [SPATIAL], 45, seed=0)[0], images()[1]]
-    assert float(inside(fused(pair, method="adaptive"), truth).mean()) == pytest.approx(0.9, abs=0.08)
+    result = fused(pair, method="adaptive")
+    assert inside(result, truth).mean() > 0.85
+    # Such a pair is taken for two instruments, which would differ by more than these images of one scene do.
+    assert result.std.square().mean() < 3**2 * (result.image - truth).square().mean()
 
 
 def test_tiles_have_the_std_of_the_whole(tmp_path, result):

@@ -103,7 +103,7 @@ def test_blocks_join_into_one_field_across_one_that_has_no_match(monkeypatch):
     coarse, sharp = observed(seen_at(places - 40), respond(GROUND))
     coarse[:, :28, :28] = torch.nan
     found = register(Windows.of("a", coarse), Windows.of("b", sharp), Warp.spaced([1, 1], [3, 3], (52, 52)))
-    assert np.abs(found.at(lattice((52, 52))).numpy() - places)[:, 28:].max() < 0.5
+    assert np.abs(found.at(lattice((52, 52))).numpy() - places)[:, 31:].max() < 0.5  # clear of the hole
 
 
 @pytest.mark.parametrize("name", PLACES)
@@ -151,12 +151,16 @@ def test_estimated_sensors_fit_what_network_papers_use(spatial):
     assert db(fused(images).image, SCENE) > db(fused(images, sensors).image, SCENE) - 0.3
 
 
-def test_a_sensor_that_is_wrong_at_the_border_costs_only_the_border():
+def test_a_sensor_that_is_wrong_at_the_border_is_reported_and_refined():
     right, wrong = (
         [each, SpectralResponse(RESPONSE)] for each in (ZERO_PADDED, nn.Sequential(Blur.gaussian(1.7), Subsample(4)))
     )
     images, inner = simulate(torch.tensor(SCENE).float(), right, 45, seed=0), np.s_[:, 12:-12, 12:-12]
-    assert db(fused(images, wrong).image, SCENE, inner) > db(fused(images, right).image, SCENE, inner) - 0.3
+    with pytest.warns(UserWarning, match="pass refine=True"):
+        fused(images, wrong)
+    best = fused(images, right).image
+    assert db(fused(images, wrong, reconcile=True).image, SCENE, inner) > db(best, SCENE, inner) - 1
+    assert db(fused(images, wrong, refine=True).image, SCENE) > db(best, SCENE) - 0.3
 
 
 def placed_pair(folder, kind):

@@ -52,7 +52,7 @@ def fuse(
     method: "hmc", "adaptive", "closed_form", "paper", a baseline's name, or settings such as `HMC(draws=500)`.
     seed: fixes every random draw. Without one, `torch.manual_seed` does.
     noise_variance: for each image a number, one per band, or None to estimate it.
-    refine: take the given spectral responses as roughly right, and correct them from the images.
+    refine: take the given responses and blurs as roughly right, and correct them from the images.
     reconcile: allow for what real images do: sharp bands that are no mix of the coarse ones, coarse pixels off their
         places, and clouds. By default it is on if a sensor is estimated, refined, or has a `BandGain`.
     all_bands: return the bands of every image, in the order given, with each coarser image sharpened.

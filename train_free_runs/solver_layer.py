@@ -31,7 +31,7 @@ class Network(nn.Module):
             nn.Conv2d(bands, 16, 3, padding=1, padding_mode="reflect"), nn.GELU(), nn.Conv2d(16, bands, 1)
         )
         guess = register_parametrization(Blur.gaussian(1.0, size=7, learnable=True), "kernel", SumsToOne())
-        self.solver = Fusion([nn.Sequential(guess, Decimate(4)), response], method="closed_form")
+        self.solver = Fusion([nn.Sequential(guess, Decimate(4)), response], method="closed_form", reconcile=False)
 
     def forward(self, hs: Tensor, ms: Tensor) -> Tensor:
         level, spread = ms.mean((2, 3), keepdim=True), ms.std((2, 3), keepdim=True)

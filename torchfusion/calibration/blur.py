@@ -54,7 +54,8 @@ def fit_blur(coarse: Tensor, sharp: Tensor, grid: Grid, given: PSF | None) -> Bl
     for resize, psf in [(None, given)] * (given is not None) + [(each, PSF.through([each])) for each in resizes]:
         if psf is not None and _does_as_well(fit, pair.kernel_of(psf, fit.kernel.padding), resize is None):
             fit.use(pair.kernel_of(psf, fit.kernel.padding))
-            return replace(pair.result(fit, psf), resize=resize)
+            excess = fit.cost(pair.kernel_of(psf, psf.padding)) - fit.cost(fit.kernel)  # of its own border
+            return replace(pair.result(fit, psf), resize=resize, kept=not _contradicts(fit, excess, fit.weights))
     return replace(pair.result(fit), kept=False)
 
 
@@ -129,4 +130,8 @@ def _does_as_well(fit: GeometryFit, other: Kernel, allow_for_noise: bool) -> boo
     gains = (kernel.profiles.square().sum(1).prod() for kernel in (other, fit.kernel))
     averaging = len(fit.canonical.snr) * float(torch.div(*gains).log().clamp(min=0)) * allow_for_noise
     excess = fit.cost(other, weights) - fit.cost(fit.kernel, weights) - averaging
-    return excess * int(weights.count_nonzero()) < CONTRADICTS * len(fit.canonical.snr)
+    return not _contradicts(fit, excess, weights)
+
+
+def _contradicts(fit: GeometryFit, excess: float, weights: Tensor) -> bool:
+    return excess * int(weights.count_nonzero()) >= CONTRADICTS * len(fit.canonical.snr)

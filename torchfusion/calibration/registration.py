@@ -1,7 +1,7 @@
 """Where a coarse image's pixels lie on a sharp one, if that is not where its grid says.
 
-In each block, cross-correlation finds whole shifts. Lucas and Kanade's method then refines them, on softened images
-first, into an affine map and a smooth field. A block is small, so files of any size are registered the same way.
+In each block, `pair/search.py` finds the shift roughly, and `pair/geometry.py` refines it into a smooth field. A block
+is small, so files of any size are registered the same way.
 """
 
 from __future__ import annotations

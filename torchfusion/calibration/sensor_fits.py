@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -144,7 +145,8 @@ class SensorFits:
             images, grid = (self.images[coarse], self._on_scene_grid(sharp)), self._grid(coarse)
             given = self.given[coarse].psf if coarse in self.given and sharp == self.sharp_index else None
             if given is not None and sharp in self.given and self.given[sharp].spatial:
-                given = sharp_psf.inverse(self.given[sharp].psf, sharp_psf.EXACT).then(given)
+                undoing = sharp_psf.inverse(self.given[sharp].psf, sharp_psf.EXACT)
+                given = replace(undoing.then(given), padding=given.padding)
             fit = fit_blur(*images, grid, given) if given is None or self.refine else fit_difference(*images, given)
             if self.areas[coarse] == self.areas[sharp] and self.sensors[coarse] is None and self.warps[coarse] is None:
                 refuse_enlarged(

@@ -74,10 +74,10 @@ class PSF(Stored, tag="point spread function"):
         return math.ceil(farthest)
 
     def then(self, other: PSF) -> PSF:
-        """Both in turn, away from the border."""
+        """Both in turn, away from the border. The padding is that of the first that blurs."""
         taps = F.conv_transpose2d(other.taps[None, None], self.taps[None, None], stride=self.ratio)[0, 0]
         start = self.start[0] + self.ratio * other.start[0], self.start[1] + self.ratio * other.start[1]
-        return PSF(taps, start, self.ratio * other.ratio)
+        return PSF(taps, start, self.ratio * other.ratio, (self if self.taps.numel() > 1 else other).padding)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """The row and column taps whose outer product is `taps`, if any are. They sum to what `taps` does."""

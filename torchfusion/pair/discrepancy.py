@@ -96,12 +96,7 @@ def take_apart(
 
     `spatial` is the coarse sensor's, and `fit` has found gamma and d. Gradients reach the sharp part alone.
     """
-    images, places, valid, geometry = (
-        fit.images,
-        fit.places,
-        fit.images.valid,
-        fit.geometry,
-    )
+    images, places, valid, geometry = fit.images, fit.places, fit.images.valid, fit.geometry
 
     # 1. The tone curve.
     units = known.units if known else sharp.image.detach().abs().mean((1, 2), keepdim=True) + 1e-30

@@ -56,8 +56,8 @@ def excerpt(coarse: Tensor, sharp: Tensor, ratio: int) -> tuple[Tensor, Tensor]:
     if not is_large(coarse, ratio):
         return coarse, sharp
     shared = _has_data(coarse)
-    nearest = [(ratio * torch.arange(n)).clamp(max=m - 1) for n, m in zip(shared.shape, sharp.shape[1:], strict=True)]
-    shared &= _has_data(sharp)[nearest[0]][:, nearest[1]]
+    nearest = _has_data(sharp)[::ratio, ::ratio][: shared.shape[0], : shared.shape[1]]
+    shared[: nearest.shape[0], : nearest.shape[1]] &= nearest
     for axis in (1, 2):
         lines = shared.any(2 - axis).nonzero()[:, 0].tolist() or [0, coarse.shape[axis] - 1]
         runs, whole = _runs(lines[0], lines[-1] + 1, _most_lines(ratio)), coarse.shape[axis]

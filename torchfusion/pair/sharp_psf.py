@@ -41,7 +41,7 @@ def inverse(psf: PSF, regularisation: float) -> PSF:
             gain = gain * (1 + regularisation) / (gain**2 + regularisation)
         starts.append(-round(centre) - radius)
         distances = torch.arange(2 * radius + 1).to(psf.taps) + starts[-1] + centre
-        line = torch.cos(distances[:, None] * frequencies) @ gain * torch.sinc(distances / (radius + 1)).sqrt()
+        line = torch.cos(distances[:, None] * frequencies) @ gain * torch.sinc(distances / (radius + 1))
         lines.append(line / line.sum())
     return PSF(torch.outer(*lines).detach(), (starts[0], starts[1]))
 

@@ -1,0 +1,197 @@
+"""Pairs that break the paper's model: none comes out wild or blurred, and a warning names what is wrong."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+from test_calibration import RESPONSE, degrade, error, make_scene, observed, respond, true_blur
+from test_real_pairs import db, fused
+from torch import nn
+
+from torchfusion import HMC, Blur, SpectralResponse, Subsample, Warp, fuse_files, load_sensors, read_image
+from torchfusion.calibration import acquisition
+from torchfusion.cli import main
+
+pytestmark = pytest.mark.filterwarnings("error", "ignore::torchfusion.ConvergenceWarning")
+
+SCENE = make_scene(80, 80)
+COARSE, SHARP = degrade(SCENE, 4, 1.7), respond(SCENE)
+
+
+def cubic(coarse):
+    """SciPy's, at ratio 4."""
+    places = np.indices(np.multiply(coarse.shape[1:], 4)) / 4
+    return torch.tensor(np.stack([ndimage.map_coordinates(band, places, mode="nearest") for band in coarse]))
+
+
+def gaussian(sigma):
+    return nn.Sequential(Blur.gaussian(sigma), Subsample(4))
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return fused(observed(COARSE, SHARP)).image
+
+
+FLAWS = {
+    "none": lambda sharp, rng: sharp,
+    "another place": lambda sharp, rng: rng.permuted(ndimage.gaussian_filter(sharp, (0, 1, 1))[:, ::-1], axis=0),
+    "noise": lambda sharp, rng: rng.standard_normal(sharp.shape),
+    "flat": lambda sharp, rng: 0 * sharp + 0.5,
+    "negative": lambda sharp, rng: -1e4 * sharp,
+    "soft": lambda sharp, rng: ndimage.gaussian_filter(sharp, (0, 3, 3)),
+    "moved": lambda sharp, rng: np.roll(sharp, rng.integers(-6, 7, 2), (1, 2)),
+    "half changed": lambda sharp, rng: np.where(np.indices(sharp.shape)[2] < 12, sharp[:, ::-1, ::-1], sharp),
+    "holes": lambda sharp, rng: np.where(rng.random(sharp.shape) < 0.2, np.nan, sharp),
+}
+
+
+@settings(max_examples=30)
+@given(
+    seed=st.integers(0, 1000),
+    ratio=st.sampled_from([2, 3, 4]),
+    size=st.tuples(st.integers(2, 16), st.integers(2, 16)),
+    bands=st.tuples(st.sampled_from([1, 4, 12]), st.sampled_from([1, 3])),
+    sigma=st.floats(0.3, 0.8),
+    flaw=st.sampled_from(list(FLAWS)),
+    noise=st.sampled_from([0, 0.002, 0.05]),
+    method=st.sampled_from(["closed_form", "adaptive", HMC(3, 2)]),
+)
+def test_any_result_stays_near_the_range_of_the_coarse_image(seed, ratio, size, bands, sigma, flaw, noise, method):
+    """The true scene leaves that range too, so the yardstick is how far it spans."""
+    scene, rng = make_scene(*np.multiply(size, ratio), seed), np.random.default_rng(seed)
+    coarse, sharp = observed(degrade(scene[: bands[0]], ratio, sigma * ratio), respond(scene)[: bands[1]], noise=noise)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        image = fused([coarse, torch.tensor(FLAWS[flaw](sharp.numpy(), rng)).float()], method=method).image
+    span = max(float(np.ptp(scene[: bands[0]])), float(coarse.max() - coarse.min()))
+    assert max(coarse.min() - span, 0) <= image.min() and image.max() <= coarse.max() + span
+
+
+@pytest.mark.parametrize("method", ["closed_form", "adaptive", HMC(8, 4)])
+def test_another_place_gives_interpolation_and_a_warning(method):
+    with pytest.warns(UserWarning, match="do not look like the same place"):
+        result = fused(observed(COARSE, respond(make_scene(80, 80, seed=5))), [true_blur(), None], method)
+    assert db(result.image, SCENE) > db(cubic(COARSE), SCENE) - 0.5
+
+
+def test_so_do_too_few_pixels():
+    coarse, truth = degrade(SCENE[:, :8, :8], 4, 1.7), SCENE[:, :8, :8]
+    with pytest.warns(UserWarning, match="share 4 coarse pixels with data, too few"):
+        result = fused(observed(coarse, SHARP[:, :8, :8]), [gaussian(1.7), None])
+    assert db(result.image, truth) > db(cubic(coarse), truth) - 1
+
+
+def test_a_changed_field_lends_no_detail_and_the_rest_keeps_its_own(clean):
+    sharp, field, rest = SHARP.copy(), np.s_[:, 12:36, 12:36], np.s_[:, 52:]
+    sharp[:, 8:40, 8:40] = respond(make_scene(32, 32, seed=5))
+    image = fused(observed(COARSE, sharp)).image
+    assert db(image, SCENE, field) > db(cubic(COARSE), SCENE, field) - 1.5
+    assert db(image, SCENE, rest) > db(clean, SCENE, rest) - 1.5
+
+
+def test_a_photographs_tone_curve_costs_little(clean):
+    assert db(fused(observed(COARSE, 255 * SHARP ** (1 / 2.2))).image, SCENE) > db(clean, SCENE) - 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_wide_blur_with_no_noise_is_not_deconvolved_into_rings(clean, dtype):
+    images = [torch.tensor(each, dtype=dtype) for each in (degrade(SCENE, 4, 2.7), SHARP)]
+    assert db(fused(images).image, SCENE) > db(clean, SCENE) - 2
+
+
+def test_lights_in_the_dark_are_no_outliers():
+    lights = np.random.default_rng(0).random((80, 80)) < 0.01
+    scene = 0.01 * SCENE + SCENE.mean((1, 2), keepdims=True) * lights
+    assert db(fused(observed(degrade(scene, 4, 1.7), respond(scene))).image, scene) > 30
+
+
+def test_hot_pixels_do_no_harm_elsewhere(clean):
+    images, far = observed(COARSE, SHARP), np.s_[:, 40:]
+    images[0][:2, 3, 4] = images[0][2, 5, 15] = 8 * images[0].max()
+    assert db(fused(images).image, SCENE, far) > db(clean, SCENE, far) - 0.3
+
+
+def test_in_the_sharp_image_they_pass_for_glints_and_do_little(clean):
+    images, far = observed(COARSE, SHARP), np.s_[:, 40:]
+    images[1][:2, 12, 16] = images[1][2, 20, 60] = 8 * images[1].max()
+    assert db(fused(images).image, SCENE, far) > db(clean, SCENE, far) - 2
+
+
+def test_a_band_with_holes_is_no_worse_than_no_band():
+    coarse, sharp = observed(COARSE, SHARP)
+    sharp[2, ::5] = sharp[2, 20:50, 30:60] = torch.nan
+    assert db(fused([coarse, sharp]).image, SCENE) > db(fused([coarse, sharp[:2]]).image, SCENE)
+
+
+@pytest.mark.parametrize(
+    "sampling", [Subsample(4), Warp.spaced([1.2, 0.7], [4.3, 4.3], (18, 18))], ids=["grid", "warp"]
+)
+def test_a_band_that_is_never_negative_stays_so(sampling):
+    scene = torch.tensor(SCENE * (ndimage.gaussian_filter(SCENE[0], 2) > SCENE[0].mean())).float()
+    spatial = nn.Sequential(Blur.gaussian(1.7), sampling)
+    coarse, sharp = spatial(scene).clamp(min=0), torch.tensor(respond(scene.numpy())).float()
+    coarse[0] -= 0.1
+    least = fused([coarse, sharp], [spatial, None]).image.amin((1, 2))
+    assert least[0] < -0.05 and least[1:].min() >= 0
+
+
+@pytest.mark.parametrize(("sigma", "word"), [(1.45, "wider"), (1.95, "narrower")])
+def test_a_wrong_blur_is_named_and_refined(sigma, word):
+    images, sensors = observed(COARSE, SHARP), [gaussian(sigma), SpectralResponse(RESPONSE)]
+    with pytest.warns(UserWarning) as said:
+        fused(images, sensors)
+    assert any(f"its blur is {word}" in str(each.message) and "refine=True" in str(each.message) for each in said)
+    result = fused(images, sensors, refine=True)
+    assert error(result.sensors[0], SCENE, COARSE) < 0.01 and error(sensors[0], SCENE, COARSE) > 0.04
+    assert db(result.image, SCENE) > db(fused(images, [true_blur(), sensors[1]]).image, SCENE) - 0.3
+
+
+def test_refining_keeps_a_blur_for_each_band():
+    sigmas = np.linspace(1.5, 1.9, 12)
+    coarse = np.concatenate([degrade(band[None], 4, sigma) for band, sigma in zip(SCENE, sigmas, strict=True)])
+    kernels = torch.stack([Blur.gaussian(0.85 * sigma, 15).kernel for sigma in sigmas])
+    sensor = nn.Sequential(Blur(kernels), Subsample(4))
+    refined = fused(observed(coarse, SHARP), [sensor, None], refine=True).sensors[0]
+    assert refined[0].bands == 12 and error(refined, SCENE, coarse) < 0.3 * error(sensor, SCENE, coarse)
+
+
+@pytest.fixture
+def files(tmp_path):
+    return [tmp_path / "hs.npy", tmp_path / "ms.npy"]
+
+
+def save(files, images):
+    for file, image in zip(files, images, strict=True):
+        np.save(file, image.numpy())
+
+
+def test_the_command_refines_a_blur(tmp_path, files):
+    save(files, observed(COARSE, SHARP))
+    options = ["--method=closed_form", "--blur-sigma=1.4", "--refine", f"--save-sensors={tmp_path / 's.pt'}"]
+    assert not main(["fuse", *map(str, files), "-o", str(tmp_path / "out.tif"), *options])
+    assert error(load_sensors(tmp_path / "s.pt")[0], SCENE, COARSE) < 0.02
+
+
+def test_tiles_follow_parallax_a_tone_curve_and_a_cloud_as_the_whole_does(tmp_path, files):
+    pixels = np.indices((80, 80))
+    leaning = [ndimage.map_coordinates(band, pixels + np.sin(pixels[::-1] / 6), mode="mirror") for band in SHARP]
+    cloud = np.exp(-((((pixels - 60) ** 2).sum(0) / 10**2) ** 2))
+    save(files, images := observed(COARSE, (np.abs(leaning) + 2 * cloud) ** (1 / 2.2)))
+    truth = np.stack(
+        [ndimage.map_coordinates(band, pixels + np.sin(pixels[::-1] / 6), mode="mirror") for band in SCENE]
+    )
+    fuse_files(files, tmp_path / "out.tif", method="closed_form", tile=40, workers=1)
+    whole = db(fused(images).image, truth)
+    assert db(read_image(tmp_path / "out.tif").data, truth) > whole - 0.5 and whole > db(cubic(COARSE), truth) + 6
+
+
+def test_with_given_sensors_and_reconcile_off_nothing_is_fitted_or_checked(monkeypatch):
+    for name in ("reconciled", "calibrate", "warn_of_wrong_blur", "warn_of_mismatch"):
+        monkeypatch.setattr(acquisition, name, None)
+    images = observed(COARSE - COARSE.min(), SHARP - COARSE.min())
+    assert fused(images, [true_blur(), SpectralResponse(RESPONSE)], reconcile=False).image.min() < 0
