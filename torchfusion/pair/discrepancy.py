@@ -120,6 +120,7 @@ def take_apart(
         # 3. The regression A, and what it leaves, less the hot pixels.
         low, image = fit.kernel(linear), coarse.image.double()
         degraded, seen = sample(low, places).double(), coarse.valid & is_inside(places, images.size)
+        seen = seen if seen.any() else valid  # a single line of pixels may all have moved out
         regressors = fit.whitened(degraded) * images.reduction.sharp.any(0)[:, None, None]
         gain = known.gain if known else regression(fit.whitened(image), regressors, weights)
         residual = fill_nodata(image - mix(gain, degraded), seen.expand_as(image))
