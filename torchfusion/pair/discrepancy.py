@@ -28,7 +28,7 @@ from .errors import ErrorVariances, LocalErrors
 from .filled import Filled
 from .geometry import Geometry, GeometryFit, gradient_at, toned
 from .images import Reduction
-from .noise import flat_region_noise, unexplained_noise
+from .noise import flat_region_noise, sharp_noise
 from .outliers import HotPixels
 
 FEW_COMPONENTS, MOST_COMPONENTS = 8, 16  # whose local errors are sought; the others hold little but noise
@@ -149,9 +149,7 @@ def take_apart(
         if known is None:
             placed = mix(components.projector, residual + mix(gain, degraded))
             flat = flat_region_noise(Filled(linear, sharp.valid & (share[0] < 0.1)))
-            noise = flat.minimum(unexplained_noise(degraded, placed, errors.pooled_noise, fit, weights)).maximum(
-                noise_floor(linear)
-            )
+            noise = sharp_noise(flat, degraded, placed, errors.pooled_noise, fit, weights).maximum(noise_floor(linear))
             known = Discrepancy(images.reduction, geometry, units, reverse, gain, hot_pixels, components, errors, noise)
         residual -= mix(components.basis, local.posterior_mean(errors).double())
     return known, Parts(linear, residual, hot, wrong)

@@ -58,8 +58,10 @@ def flat_region_noise(sharp: Filled) -> Tensor:
     return count / (count - len(image) + 1) / torch.linalg.inv(covariance).diagonal()
 
 
-def unexplained_noise(degraded: Tensor, coarse: Tensor, variances: Tensor, fit: GeometryFit, weights: Tensor) -> Tensor:
-    """Per band, the white noise that would account for all that the `coarse` channels leave of the `degraded` image."""
+def sharp_noise(
+    flat: Tensor, degraded: Tensor, coarse: Tensor, variances: Tensor, fit: GeometryFit, weights: Tensor
+) -> Tensor:
+    """The `flat` regions' bound or, if less, the noise that would be all that `coarse` leaves of `degraded`."""
     gain, valid = regression(fit.whitened(degraded), fit.whitened(coarse), weights), fit.images.valid
     left, passed, grid = fit.images.bridged(degraded - mix(gain, coarse)), fit.spectra[1], fit.images.grid
     # Noise is Gaussian and all else has heavy tails, so the level goes by the median.
@@ -67,6 +69,7 @@ def unexplained_noise(degraded: Tensor, coarse: Tensor, variances: Tensor, fit: 
     levels = grid.fit(grid.power(left), fit.spectra) / valid.double().mean()
     levels *= (squares.quantile(0.5, 1) / GAUSSIAN_MEDIAN / squares.mean(1)).nan_to_num(1).clamp(max=1)[:, None]
     levels[:, 0] = (levels[:, 0] - gain.square() @ variances.double()).clamp(min=0)  # so much is the coarse image's
-    pixels = int(valid.sum())
     bound = (levels @ (fit.spectra / passed).flatten(1)).amin(1)  # each frequency gives one
-    return bound * pixels / max(pixels - len(coarse), 1)
+    # With as many channels as degrees of freedom left, the regression explains the noise too, and bounds nothing.
+    overfit = len(coarse) / max(int(valid.sum()) - len(coarse), 1)
+    return flat.minimum(bound * (1 + overfit) + flat * overfit**2)
