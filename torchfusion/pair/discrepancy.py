@@ -85,6 +85,7 @@ class Parts(NamedTuple):
 
     sharp: Tensor  # Z^gamma, or what the coarse image predicts of it where it is wrong or has no data
     residual: Tensor  # r + n, with each pixel back in its place
+    local: Tensor  # o, but for the outliers
     hot: Tensor  # what hot pixels held
     mismatch: Tensor  # (height, width): the probability that the sharp image shows something else
 
@@ -151,8 +152,8 @@ def take_apart(
             flat = flat_region_noise(Filled(linear, sharp.valid & (share[0] < 0.1)))
             noise = sharp_noise(flat, degraded, placed, errors.pooled_noise, fit, weights).maximum(noise_floor(linear))
             known = Discrepancy(images.reduction, geometry, units, reverse, gain, hot_pixels, components, errors, noise)
-        residual -= mix(components.basis, local.posterior_mean(errors).double())
-    return known, Parts(linear, residual, hot, wrong)
+        found = mix(components.basis, local.posterior_mean(errors).double())
+    return known, Parts(linear, residual - found, found, hot, wrong)
 
 
 def _reverse(coarse: Tensor, degraded: Tensor, fit: GeometryFit, weights: Tensor) -> Tensor:

@@ -42,7 +42,7 @@ GRAIN, LEAST_NOISE = 0.04, 0.02  # a lone band's grain, up to 4% of its mean, is
 
 @dataclass(frozen=True)
 class PairModel(Stored, tag="model of a pair"):
-    """What holds for any part of the scene. With no `channels` the paper's likelihood does, but for outliers."""
+    """What holds for any part of the scene. With no `channels` the paper's likelihood does, but for o."""
 
     channels: Channels | None = None
     discrepancy: Discrepancy | None = None  # None if there is none, or too little to compare
@@ -67,22 +67,21 @@ def reconciled(observations: Observations, model: PairModel | None) -> tuple[Pai
         discrepancy, parts = _taken_apart(observations, *excerpt(*images, coarse.ratio), None)
     if discrepancy is not None and (model is not None or is_large(coarse.image, coarse.ratio)):
         _, parts = _taken_apart(observations, *images, discrepancy)
-    cleaned = observations if parts is None else _without_outliers(observations, parts)
+    cleaned = observations if parts is None else _without_local_errors(observations, parts)
     if model is None:
-        plain = cleaned is not observations and differ_by_noise_alone(cleaned)
+        plain = parts is not None and differ_by_noise_alone(cleaned)
         model = PairModel(None if plain else _channels(observations, discrepancy), discrepancy)
     return model, cleaned if model.channels is None else _put_together(observations, model, parts)
 
 
-def _without_outliers(observations: Observations, parts: Parts) -> Observations:
+def _without_local_errors(observations: Observations, parts: Parts) -> Observations:
     """They may be all that stands between the pair and the paper's likelihood."""
     coarse, sharp = observations.coarse, observations.others[0]
-    if not (parts.hot.any() or parts.mismatch.any()):
-        return observations
     image = parts.sharp if sharp.offset is None else parts.sharp - sharp.offset.to(parts.sharp)[:, None, None]
     observations = observations.with_item(sharp, replace(sharp, image=image))
-    cooled, unmatched = coarse.image - parts.hot.to(coarse.image), F.max_pool2d(parts.mismatch[None], 3, 1, 1)[0] > 0.5
-    observations = observations.with_item(coarse, replace(coarse, image=cooled, unmatched=unmatched))
+    mended = coarse.image - (parts.hot + parts.local).to(coarse.image)
+    unmatched = F.max_pool2d(parts.mismatch[None], 3, 1, 1)[0] > 0.5
+    observations = observations.with_item(coarse, replace(coarse, image=mended, unmatched=unmatched))
     variance = _lost_variance(observations, image, parts.mismatch.to(image))
     return replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
 
