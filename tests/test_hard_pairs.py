@@ -104,6 +104,23 @@ def test_a_wide_blur_with_no_noise_is_not_deconvolved_into_rings(clean, dtype):
     assert db(fused(images).image, SCENE) > db(clean, SCENE) - 2
 
 
+def test_noise_that_grows_with_the_signal_is_measured_by_its_mean():
+    scene = SCENE * np.where(np.arange(80) < 40, 1, 0.1)
+    sharp = respond(scene) * np.random.default_rng(0).gamma(25, 1 / 25, SHARP.shape)
+    result = fused(observed(degrade(scene, 4, 1.7), sharp))
+    assert result.noise_variance[1].sqrt().numpy() == pytest.approx((sharp - respond(scene)).std((1, 2)), rel=0.35)
+
+
+@pytest.mark.parametrize("side", [3, 4])
+def test_a_few_pixels_do_not_explain_the_noise_away(side):
+    """Six sharp bands and twelve coarse ones can be fitted to nine pixels exactly."""
+    scene = SCENE[:, : 4 * side, : 4 * side]
+    coarse = degrade(scene, 4, 1.7)
+    result = fused(observed(coarse, scene[::2], noise=0.05))
+    assert result.noise_variance[1].sqrt().min() > 0.025 * scene.mean()
+    assert db(result.image, scene) > db(cubic(coarse), scene) - 1
+
+
 def test_lights_in_the_dark_are_no_outliers():
     lights = np.random.default_rng(0).random((80, 80)) < 0.01
     scene = 0.01 * SCENE + SCENE.mean((1, 2), keepdims=True) * lights

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..estimation.noise import noise_floor
 from ..observations.images import Observation
-from ..operators.filters import blur, detail
+from ..operators.filters import blur
 from ..operators.spectral import mix
 from .canonical import regression
 from .filled import Filled
@@ -20,7 +20,6 @@ OVERLAP = 4  # neighbouring values of the finest detail that count as one
 # The calmest tenth of the 8 x 8 blocks of white noise has this share of its variance.
 BLOCK, CALMEST, CALM_SHARE = 8, 0.1, 0.68
 MOST_PIXELS = 2**16
-GAUSSIAN_MEDIAN = 0.455  # of a squared standard normal number
 
 
 def most_noise(observation: Observation) -> Tensor:
@@ -64,10 +63,7 @@ def sharp_noise(
     """The `flat` regions' bound or, if less, the noise that would be all that `coarse` leaves of `degraded`."""
     gain, valid = regression(fit.whitened(degraded), fit.whitened(coarse), weights), fit.images.valid
     left, passed, grid = fit.images.bridged(degraded - mix(gain, coarse)), fit.spectra[1], fit.images.grid
-    # Noise is Gaussian and all else has heavy tails, so the level goes by the median.
-    squares = detail(left, valid, 1)[:, valid].square()
-    levels = grid.fit(grid.power(left), fit.spectra) / valid.double().mean()
-    levels *= (squares.quantile(0.5, 1) / GAUSSIAN_MEDIAN / squares.mean(1)).nan_to_num(1).clamp(max=1)[:, None]
+    levels = grid.fit(grid.power((weights / weights.mean()).sqrt() * left), fit.spectra)
     levels[:, 0] = (levels[:, 0] - gain.square() @ variances.double()).clamp(min=0)  # so much is the coarse image's
     bound = (levels @ (fit.spectra / passed).flatten(1)).amin(1)  # each frequency gives one
     # With as many channels as degrees of freedom left, the regression explains the noise too, and bounds nothing.
