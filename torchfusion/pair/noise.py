@@ -63,7 +63,7 @@ def sharp_noise(
     """The `flat` regions' bound or, if less, the noise that would be all that `coarse` leaves of `degraded`."""
     gain, valid = regression(fit.whitened(degraded), fit.whitened(coarse), weights), fit.images.valid
     left, passed, grid = fit.images.bridged(degraded - mix(gain, coarse)), fit.spectra[1], fit.images.grid
-    levels = grid.fit(grid.power((weights / weights.mean()).sqrt() * left), fit.spectra)
+    levels = grid.fit(grid.power(left), fit.spectra) / valid.double().mean()
     levels[:, 0] = (levels[:, 0] - gain.square() @ variances.double()).clamp(min=0)  # so much is the coarse image's
     bound = (levels @ (fit.spectra / passed).flatten(1)).amin(1)  # each frequency gives one
     # With as many channels as degrees of freedom left, the regression explains the noise too, and bounds nothing.
