@@ -5,9 +5,10 @@ from .comparison import compare
 from .core.convergence import ConvergenceWarning
 from .fusion import Fusion, fuse
 from .io import Raster, read_image, write_image
+from .layers import DataConsistency, FusionLayer
 from .methods.adaptive import Adaptive
 from .methods.hmc import HMC
-from .operators import BandGain, Blur, Decimate, Resize, SpectralResponse, Subsample, Warp
+from .operators import BandGain, Blur, Decimate, Resize, SpectralResponse, Subsample, Warp, adjoint
 from .pipeline.files import fuse_files
 from .priors.total_variation import TotalVariation
 from .result import FusionInterrupted, FusionResult
@@ -24,9 +25,11 @@ __all__ = [
     "BandGain",
     "Blur",
     "ConvergenceWarning",
+    "DataConsistency",
     "Decimate",
     "Fusion",
     "FusionInterrupted",
+    "FusionLayer",
     "FusionResult",
     "Raster",
     "Resize",
@@ -35,6 +38,7 @@ __all__ = [
     "TotalVariation",
     "Warp",
     "__version__",
+    "adjoint",
     "compare",
     "datasets",
     "fuse",

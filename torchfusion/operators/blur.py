@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.grid import Size
 from ..core.tensors import as_float, whole_number
-from .base import Operator, operand
+from .base import Learnable, Operator, operand
 
 PADDINGS = ("reflect", "replicate", "circular", "zeros")
 GAIN_TOLERANCE = 3e-3  # a sampled Gaussian this near the gain asked for keeps the textbook's sigma
@@ -30,32 +30,35 @@ def fold_indices(indices: Tensor, length: int, padding: str) -> Tensor:
 class Blur(Operator):
     """True convolution with a (height, width) kernel, or one for each band: (bands, height, width).
 
-    The kernel's centre is c = size // 2.
+    For a batch, each scene may have its own: (scenes, 1 or bands, height, width). The kernel's centre is c = size // 2.
 
     forward: y[i] = sum_m kernel[m] x[i - (m - c)], with x continued past its border by `padding`.
     adjoint: correlation with the kernel, with what falls past the border folded back.
 
     `padding` is "reflect" (as in `F.pad`), "replicate", "circular" or "zeros" (as in `conv2d`).
+    With `learnable="normalised"`, each kernel stays non-negative and sums to 1 as it trains.
     """
 
     kernel: Tensor
     _textbook: tuple[float, int | None] | None = None  # the Gaussian by which runs of format 1 know a `from_mtf`
 
-    def __init__(self, kernel: Any, padding: str = "reflect", learnable: bool = False) -> None:
+    def __init__(self, kernel: Any, padding: str = "reflect", learnable: Learnable = False) -> None:
         super().__init__()
         if padding not in PADDINGS:
             raise ValueError(f"padding must be one of {', '.join(PADDINGS)}, not {padding!r}")
         self.padding = padding
-        self._hold("kernel", kernel, 3 if as_float(kernel, "kernel").ndim > 2 else 2, learnable)
+        self._hold("kernel", kernel, min(max(as_float(kernel, "kernel").ndim, 2), 4), learnable, summed=2)
 
     @classmethod
-    def box(cls, size: int, padding: str = "reflect", learnable: bool = False) -> Blur:
+    def box(cls, size: int, padding: str = "reflect", learnable: Learnable = False) -> Blur:
         """The mean over `size` x `size` pixels."""
         size = whole_number(size, "size")
         return cls(torch.full((size, size), 1 / size**2), padding, learnable)
 
     @classmethod
-    def gaussian(cls, sigma: float, size: int | None = None, padding: str = "reflect", learnable: bool = False) -> Blur:
+    def gaussian(
+        cls, sigma: float, size: int | None = None, padding: str = "reflect", learnable: Learnable = False
+    ) -> Blur:
         """A Gaussian of `sigma` pixels that sums to 1. By default it reaches 3 sigma each way.
 
         An even `size` gives a symmetric kernel, as MATLAB's `fspecial` does; it shifts the image by half a pixel.
@@ -72,7 +75,7 @@ class Blur(Operator):
         ratio: float,
         size: int | None = None,
         padding: str = "reflect",
-        learnable: bool = False,
+        learnable: Learnable = False,
     ) -> Blur:
         """The Gaussian whose transfer function is `gain` at the Nyquist frequency of a grid `ratio` times coarser.
 
@@ -93,36 +96,24 @@ class Blur(Operator):
 
     @property
     def bands(self) -> int | None:
-        """How many kernels there are, if each band has its own."""
-        return len(self.kernel) if self.kernel.ndim == 3 else None
+        """How many kernels there are for a scene, if each band has its own."""
+        shape = self.kernel.shape
+        return shape[-3] if len(shape) == 3 or (len(shape) == 4 and shape[1] > 1) else None
 
     def forward(self, image: Tensor) -> Tensor:
-        image = operand(image, self.bands)
-        if self.padding == "zeros":
-            height, width = self.kernel.shape[-2:]
-            padded = F.pad(image, ((width - 1) // 2, width // 2, (height - 1) // 2, height // 2))
-        else:
-            rows, columns = self._padded_indices(image)
-            padded = image.index_select(-2, rows).index_select(-1, columns)
-        return _correlate(padded, self.kernel.flip(-2, -1)).reshape(image.shape)
+        image = self._operand(image)
+        return correlate(padded(image, self.kernel.shape[-2:], self.padding), self.kernel.flip(-2, -1))
 
     def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
-        image = operand(image, self.bands)
-        height, width = self.kernel.shape[-2:]
-        spread = _correlate(F.pad(image, (width - 1, width - 1, height - 1, height - 1)), self.kernel)
-        if self.padding == "zeros":
-            return spread.narrow(-2, (height - 1) // 2, image.shape[-2]).narrow(-1, (width - 1) // 2, image.shape[-1])
-        rows, columns = self._padded_indices(image)
-        folded = spread.new_zeros(*spread.shape[:-1], image.shape[-1]).index_add(-1, columns, spread)
-        return spread.new_zeros(image.shape).index_add(-2, rows, folded)
+        image, (height, width) = self._operand(image), self.kernel.shape[-2:]
+        spread = correlate(F.pad(image, (width - 1, width - 1, height - 1, height - 1)), self.kernel)
+        return folded(spread, (height, width), self.padding)
 
-    def _padded_indices(self, image: Tensor) -> list[Tensor]:
-        return [
-            fold_indices(
-                torch.arange(-((taps - 1) // 2), length + taps // 2, device=image.device), length, self.padding
-            )
-            for taps, length in zip(self.kernel.shape[-2:], image.shape[-2:], strict=True)
-        ]
+    def _operand(self, image: Tensor) -> Tensor:
+        image = operand(image, self.bands)
+        if self.kernel.ndim == 4 and image.shape[-4:-3] != self.kernel.shape[:1]:
+            raise ValueError(f"{self} has kernels for {len(self.kernel)} scenes, but is given {tuple(image.shape)}")
+        return image
 
     def extra_repr(self) -> str:
         return f"{'x'.join(map(str, self.kernel.shape))}, padding={self.padding!r}"
@@ -154,13 +145,34 @@ def _line_with_gain(gain: float, ratio: float, size: int | None) -> Tensor:
     return _gaussian_line(sigma, size)
 
 
-def _correlate(image: Tensor, kernel: Tensor) -> Tensor:
-    """Depthwise correlation with no padding."""
-    if image.dtype == torch.float64 and image.ndim > 2:
+def padded(image: Tensor, taps: Sequence[int], padding: str) -> Tensor:
+    """Continued past its border as far as a kernel of (height, width) `taps` sees."""
+    if padding == "zeros":
+        return F.pad(image, ((taps[1] - 1) // 2, taps[1] // 2, (taps[0] - 1) // 2, taps[0] // 2))
+    rows, columns = (_padded_indices(taps[axis], image.shape[axis - 2], padding, image.device) for axis in (0, 1))
+    return image.index_select(-2, rows).index_select(-1, columns)
+
+
+def folded(spread: Tensor, taps: Sequence[int], padding: str) -> Tensor:
+    """The adjoint of `padded`."""
+    height, width = spread.shape[-2] - taps[0] + 1, spread.shape[-1] - taps[1] + 1
+    if padding == "zeros":
+        return spread.narrow(-2, (taps[0] - 1) // 2, height).narrow(-1, (taps[1] - 1) // 2, width)
+    rows, columns = (_padded_indices(taps[axis], (height, width)[axis], padding, spread.device) for axis in (0, 1))
+    lines = spread.new_zeros(*spread.shape[:-1], width).index_add(-1, columns, spread)
+    return spread.new_zeros(*spread.shape[:-2], height, width).index_add(-2, rows, lines)
+
+
+def _padded_indices(taps: int, length: int, padding: str, device: torch.device) -> Tensor:
+    return fold_indices(torch.arange(-((taps - 1) // 2), length + taps // 2, device=device), length, padding)
+
+
+def correlate(image: Tensor, kernel: Tensor, stride: int = 1, transposed: bool = False) -> Tensor:
+    """Depthwise correlation with no padding, or its adjoint. The `kernel` is broadcast over the image's planes."""
+    kernels = kernel.to(image).expand(*image.shape[:-2], -1, -1)
+    if image.dtype == torch.float64 and image.ndim > 2 and stride == 1:
         # In float64, conv2d copies its input once per tap. One band at a time bounds that memory.
-        kernels = kernel if kernel.ndim == image.ndim == 3 else [kernel] * len(image)
-        return torch.stack([_correlate(part, each) for part, each in zip(image, kernels, strict=True)])
-    planes = image.reshape(1, -1, *image.shape[-2:])
-    weights = kernel.to(image).expand(*image.shape[:-2], -1, -1).reshape(-1, 1, *kernel.shape[-2:])
-    result = F.conv2d(planes, weights, groups=planes.shape[1])
+        return torch.stack([correlate(*pair, stride, transposed) for pair in zip(image, kernels, strict=True)])
+    planes, weights = image.reshape(1, -1, *image.shape[-2:]), kernels.reshape(-1, 1, *kernel.shape[-2:])
+    result = (F.conv_transpose2d if transposed else F.conv2d)(planes, weights, stride=stride, groups=planes.shape[1])
     return result.reshape(*image.shape[:-2], *result.shape[-2:])

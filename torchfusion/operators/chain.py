@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.grid import Size
+from .base import operand
 from .blur import Blur
 from .decimation import Decimate, Subsample
 from .psf import PSF, SpatialStep, size_after
@@ -120,6 +121,25 @@ class Chain:
             if isinstance(layer, BandGain):
                 offset = layer.offset.to(matrix) + (0 if offset is None else offset)
         return response, offset
+
+
+def adjoint(sensor: nn.Module, image: Tensor, shape: Sequence[int] | None = None) -> Tensor:
+    """The transpose of any linear `sensor`, such as a `Sequential` of operators, applied to one of its images.
+
+    `shape` is the scene's (bands, height, width). By default it is the image's, times the sensor's ratio; a `Warp` or
+    a module of your own needs it. Gradients reach the image and the sensor.
+    """
+    image, chain = operand(image), Chain.of(sensor)
+    if shape is None:
+        if chain.black_box or chain.irregular is not None:
+            raise ValueError("this sensor does not say how large its scene is; pass shape=(bands, height, width)")
+        shape = chain.in_bands or image.shape[-3], chain.ratio * image.shape[-2], chain.ratio * image.shape[-1]
+    if len(shape) != 3:
+        raise ValueError(f"shape must be the scene's (bands, height, width), not {tuple(shape)}")
+    made, transposed = torch.func.vjp(sensor, image.new_zeros(*image.shape[:-3], *shape))[:2]
+    if made.shape != image.shape:
+        raise ValueError(f"the sensor turns a {tuple(shape)} scene into {tuple(made.shape)}, not {tuple(image.shape)}")
+    return transposed(image)[0]
 
 
 def regular_ratio(spacing: float) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..core.blocks import allocate
 from ..core.grid import Size
-from .base import Operator, operand
+from .base import Learnable, Operator, operand
 from .response_curves import Bands, bands_matrix, sensor_matrix, table_matrix
 
 
@@ -33,27 +33,29 @@ class SpectralResponse(Operator):
 
     forward: y = matrix x, at every pixel.
     adjoint: x = matrix^T y.
+
+    With `learnable="normalised"`, each row stays non-negative and sums to 1 as it trains.
     """
 
     matrix: Tensor
 
-    def __init__(self, matrix: Any, learnable: bool = False) -> None:
+    def __init__(self, matrix: Any, learnable: Learnable = False) -> None:
         super().__init__()
-        self._hold("matrix", matrix, 2, learnable)
+        self._hold("matrix", matrix, 2, learnable, summed=1)
 
     @classmethod
-    def from_sensor(cls, name: str, wavelengths: Any, bands: Bands = None, learnable: bool = False) -> Self:
+    def from_sensor(cls, name: str, wavelengths: Any, bands: Bands = None, learnable: Learnable = False) -> Self:
         """A sensor such as "ikonos", "landsat8" or "rgb", from its catalogued bands. `bands=["pan"]` picks bands."""
         return cls(torch.tensor(sensor_matrix(name, wavelengths, bands), dtype=torch.get_default_dtype()), learnable)
 
     @classmethod
-    def from_bands(cls, centres: Any, fwhm: Any, wavelengths: Any, learnable: bool = False) -> Self:
+    def from_bands(cls, centres: Any, fwhm: Any, wavelengths: Any, learnable: Learnable = False) -> Self:
         """Gaussian bands with these centres and full widths at half maximum."""
         return cls(torch.tensor(bands_matrix(centres, fwhm, wavelengths), dtype=torch.get_default_dtype()), learnable)
 
     @classmethod
     def from_csv(
-        cls, path: str | os.PathLike[str], wavelengths: Any, bands: Bands = None, learnable: bool = False
+        cls, path: str | os.PathLike[str], wavelengths: Any, bands: Bands = None, learnable: Learnable = False
     ) -> Self:
         """Measured curves, from a table with columns band, wavelength and response, or with one column per band."""
         return cls(torch.tensor(table_matrix(path, wavelengths, bands), dtype=torch.get_default_dtype()), learnable)

@@ -1,0 +1,61 @@
+"""Estimates from a batch of (scenes, bands, amplitudes), by products and small inverses alone."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.linalg import identity_like
+from .grids import cosine_rows
+
+PIXELS_PER_BAND = 8  # in the regression of a band on the others; with fewer, only its neighbours are used
+SUBSPACE_ROUNDS = 3
+JITTER = 100  # times the dtype's resolution, on a matrix's diagonal
+
+
+def band_noise(amplitudes: Tensor, floor: Tensor) -> Tensor:
+    """(scenes, bands): the variance that the other bands do not explain."""
+    bands, count = amplitudes.shape[1:]
+    groups = min(-(-PIXELS_PER_BAND * bands // count), -(-bands // 2))
+    group = torch.arange(bands, device=amplitudes.device) * groups // bands
+    covariance = amplitudes @ amplitudes.mT * (group[:, None] == group) / max(count - bands / groups, 1)
+    return _inverse(covariance, floor).diagonal(0, 1, 2).reciprocal()
+
+
+def leading_axes(covariance: Tensor, count: int) -> Tensor:
+    """(scenes, bands, count): near the leading eigenvectors of a covariance whose unit is the noise.
+
+    It is subspace iteration with Cholesky QR, since `eigh` makes a GPU wait and has no gradient at equal eigenvalues.
+    """
+    axes, identity = cosine_rows(count, covariance.shape[1], covariance).T, identity_like(covariance, count)
+    covariance = covariance + identity_like(covariance, covariance.shape[1])
+    for _ in range(SUBSPACE_ROUNDS):
+        axes = F.normalize(covariance @ axes, dim=1)
+        root = torch.linalg.cholesky_ex(axes.mT @ axes + _jitter(axes) * identity).L
+        axes = torch.linalg.solve_triangular(root.mT, axes, upper=True, left=False)
+    return axes
+
+
+def regression(targets: Tensor, regressors: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
+    """(scenes, targets, regressors). The `weights` are for all targets or for each; `ridge` is per unit of weight."""
+    count = regressors.shape[1]
+    gram = (weights @ (regressors[:, :, None] * regressors[:, None]).flatten(1, 2).mT).unflatten(2, (count, count))
+    products = (weights * targets) @ regressors.mT
+    return (_inverse(gram, ridge * weights.sum(2, keepdim=True)) * products[:, :, None]).sum(3)
+
+
+def field_variance(amplitudes: Tensor, power: Tensor, least: float) -> Tensor:
+    """(scenes, bands, 1): s, where each amplitude has the variance s power + 1. One step of Fisher scoring."""
+    excess = amplitudes.square() - 1
+    weights = power / (excess.mean(2, keepdim=True).clamp(min=least) * power + 1).square()
+    return ((weights * excess).sum(2, keepdim=True) / (weights * power).sum(2, keepdim=True)).clamp(min=least)
+
+
+def _inverse(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    diagonal = diagonal + _jitter(matrix) * matrix.diagonal(0, -2, -1)
+    return torch.linalg.inv_ex(matrix + diagonal.diag_embed()).inverse
+
+
+def _jitter(like: Tensor) -> float:
+    return JITTER * torch.finfo(like.dtype).eps
