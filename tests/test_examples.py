@@ -50,11 +50,15 @@ def test_the_evaluation_loop_ranks_the_methods(capsys):
     assert bicubic + 3 < closed_form < adaptive
 
 
-def test_the_network_with_a_solver_layer_trains(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["solver_layer.py", "--steps", "10"])
-    runpy.run_path(str(EXAMPLES / "solver_layer.py"), run_name="__main__")
-    before, after = decibels(capsys.readouterr().out)
-    assert after > before + 0.1
+@pytest.mark.parametrize(
+    ("name", "steps", "lead"), [("unrolled", 12, 0), ("plug_and_play", 10, 0.3), ("self_supervised", 100, -1.5)]
+)
+def test_the_examples_of_the_layers(tmp_path, monkeypatch, capsys, name, steps, lead):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", [name, "--steps", str(steps), "--log-dir", str(tmp_path)])
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    layer, _, reached = decibels(capsys.readouterr().out)
+    assert reached > layer + lead and list(tmp_path.rglob("events.out.tfevents.*"))
 
 
 def test_a_small_network_is_refined(monkeypatch, capsys):

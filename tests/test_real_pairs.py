@@ -22,7 +22,7 @@ KNOWN = [true_blur(), SpectralResponse(RESPONSE)]
 
 
 def db(image, truth=SCENE, where=...):
-    return float(metrics.rsnr(image[where].double(), torch.as_tensor(truth)[where].double()))
+    return float(metrics.rsnr(image[where].double(), torch.as_tensor(truth)[where].double()).detach().mean())
 
 
 def fused(images, sensors=None, method="closed_form", **options):

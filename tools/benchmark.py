@@ -1,6 +1,7 @@
 """Time and peak memory of each method, on one and two threads. Run it on an idle machine.
 
 It takes about half an hour, most of it at the large size. Every row is a fresh process.
+"layers" is a step of training on a batch of patches, forward and backward.
 "files" is a pair as users have it: out of register, with unknown sensors, and fused from file to file in tiles.
 Times are also given in two units that carry over to other machines: the FFT of the
 fused cube, and the yardstick, one plain autograd gradient through all the bands of the smallest problem.
@@ -17,6 +18,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -28,6 +30,9 @@ from torchfusion import (
     HMC,
     Blur,
     ConvergenceWarning,
+    DataConsistency,
+    Fusion,
+    FusionLayer,
     SpectralResponse,
     Subsample,
     fuse,
@@ -47,6 +52,7 @@ SHORT_CHAINS = {"hmc": HMC(draws=3, burn_in=1), "paper": HMC.paper(draws=1, burn
 REPEAT_FOR, THRICE_WITHIN = 3.0, 20.0
 POLL_EVERY = 0.005  # seconds between readings of the memory, which every system can give
 PAIR_SHAPE, PAIR_SHIFT, TILE = (31, 1024, 1024), (5, 3), 384  # the last two in sharp pixels
+PATCHES = 16
 FILE_METHODS = {"closed_form": False, "adaptive": True}  # whether to write the standard deviation too
 
 
@@ -121,6 +127,28 @@ def measure(name: str, size: str, padding: str) -> tuple[float, float]:
     return min(times), peak
 
 
+def measure_layers() -> Table:
+    images, sensors = problem((31, 64 * PATCHES, 64), "reflect")
+    coarse, sharp = (torch.stack(image.chunk(PATCHES, 1)).requires_grad_() for image in images)
+    scene = F.interpolate(coarse, scale_factor=4).detach().requires_grad_()
+    learnt = [nn.Sequential(Blur.gaussian(1.7, learnable="normalised"), Subsample(4)), sensors[1]]
+    widths = [(31, 32), (32, 32), (32, 32), (32, 31)]
+    network = nn.Sequential(*(layer for pair in widths for layer in (nn.Conv2d(*pair, 3, padding=1), nn.ReLU())))
+    tasks = {
+        "a CNN of 4 layers and 32 channels": partial(network, scene),
+        "DataConsistency": partial(DataConsistency(sensors), scene, coarse, sharp, weight=0.01),
+        "DataConsistency, learnt kernel": partial(DataConsistency(learnt), scene, coarse, sharp, weight=0.01),
+        "FusionLayer": partial(FusionLayer(sensors), coarse, sharp),
+        "FusionLayer, learnt kernel": partial(FusionLayer(learnt), coarse, sharp),
+        'Fusion, with "closed_form"': partial(Fusion(sensors, "closed_form", reconcile=False), coarse, sharp),
+    }
+    fft, rows = min(seconds(lambda: torch.fft.rfft2(scene.detach()[0])) for _ in range(30)) * PATCHES, []
+    for name, task in tasks.items():
+        taken = min(seconds(lambda task=task: task().square().mean().backward()) for _ in range(7))
+        rows.append([name, taken, taken / fft])
+    return Table(["layer", "s, 1 thread", "FFTs"], rows)
+
+
 def write_shifted_pair(folder: Path) -> list[Path]:
     """The sharp image shows the ground PAIR_SHIFT further on than the coarse one does."""
     (bands, height, width), (down, right) = PAIR_SHAPE, PAIR_SHIFT
@@ -171,7 +199,9 @@ def report_files(methods: list[str], pair: list[Path] | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--sizes", nargs="+", choices=[*SHAPES, "files"], default=[*SHAPES, "files"])
+    parser.add_argument(
+        "--sizes", nargs="+", choices=[*SHAPES, "layers", "files"], default=[*SHAPES, "layers", "files"]
+    )
     parser.add_argument("--padding", choices=["reflect", "circular"], default="reflect")
     parser.add_argument("--pair", nargs=2, type=Path, metavar=("COARSE", "SHARP"), help='your own, for "files"')
     arguments = parser.parse_args()
@@ -180,6 +210,8 @@ def main() -> None:
     for size in arguments.sizes:
         if size in SHAPES:
             report_size(size, arguments.methods, arguments.padding, unit)
+        elif size == "layers":
+            print(f"\n{PATCHES} patches of 31x64x64, forward and backward\n{in_new_process(1, measure_layers)}")
         elif methods := [name for name in arguments.methods if name in FILE_METHODS]:
             report_files(methods, arguments.pair)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -62,7 +62,7 @@ def fuse(
     progress: whether to show a progress bar. By default there is one on a terminal.
     checkpoint: a file in which a sampler saves its state as it goes. If it exists, the run resumes from it.
     """
-    settings = resolve_method(method)
+    settings = _with_prior_on_device(resolve_method(method), images)
     differentiable = settings.differentiable and torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
         working = with_float64(sensors)
@@ -76,6 +76,19 @@ def fuse(
             raise
     _hand_back(result, images, sensors, working)
     return result
+
+
+def _with_prior_on_device(settings: Method[Any], images: Any) -> Method[Any]:
+    """A function cannot be copied to the CPU as a module is, so the scene goes to it."""
+    prior, first = (
+        getattr(settings, "extra_prior", None),
+        images[0] if isinstance(images, Sequence) and images else None,
+    )
+    if prior is None or isinstance(prior, nn.Module) or not isinstance(first, Tensor):
+        return settings
+    if working_device(first.device) == first.device:
+        return settings
+    return replace(cast(Any, settings), extra_prior=lambda scene: prior(scene.to(first.device)).cpu())
 
 
 def _hand_back(result: FusionResult, images: Sequence[Any], sensors: Any, working: Any) -> None:

@@ -16,6 +16,7 @@ from .core.memory import shortage
 from .core.tensors import as_float, as_image, common_dtype
 from .methods.base import Method
 from .observations.images import Observations
+from .operators.blur import Blur
 from .operators.spectral import has_gains
 from .operators.warp import Warp
 
@@ -165,6 +166,11 @@ def check_sensors(sensors: Sequence[nn.Module | None] | None, count: int | None 
         if sensor is not None and not isinstance(sensor, nn.Module):
             raise ValueError(
                 f"sensors[{index}] must be an nn.Module, or None to estimate it, not {type(sensor).__name__}"
+            )
+        if sensor is not None and any(isinstance(each, Blur) and each.kernel.ndim == 4 for each in sensor.modules()):
+            raise ValueError(
+                f"sensors[{index}] has a kernel for each scene, which FusionLayer and DataConsistency take; here, "
+                "pass one list of sensors for each scene"
             )
     return list(sensors)
 

@@ -55,6 +55,13 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.stack([torch.dot(*run) for run in runs]).sum(dtype=torch.float64)
 
 
+def running_sum(values: Tensor, axis: int) -> Tensor:
+    """`cumsum`, which CUDA refuses for floats once deterministic algorithms are asked for."""
+    if torch.are_deterministic_algorithms_enabled():
+        return values.cpu().cumsum(axis).to(values.device)
+    return values.cumsum(axis)
+
+
 def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     """It is 0 where the denominator is not positive, as for the variance of a flat image."""
     return torch.where(denominator > 0, numerator / denominator, 0)

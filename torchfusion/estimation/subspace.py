@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.linalg import running_sum
 from ..core.spectra import Spectra
 from ..core.tags import Stored
 from ..observations.images import Observation, Observations
@@ -61,7 +62,7 @@ def fit_subspace(observations: Observations, noise_variance: Tensor, size: int |
     if size is None:
         size = max(kept.count_above_noise(eigenvalues), 1 + max(len(other.image) for other in observations.others))
     elif size < 1:
-        variances = torch.linalg.eigvalsh(kept.covariance.detach()).flip(0).cumsum(0)
+        variances = running_sum(torch.linalg.eigvalsh(kept.covariance.detach()).flip(0), 0)
         size = 1 + int((variances < size * variances[-1]).sum())
     vectors = vectors[:, : int(size)]
     empty = vectors.new_zeros(len(coarse.image), vectors.shape[1])

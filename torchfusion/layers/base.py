@@ -66,7 +66,7 @@ class SensorLayer(nn.Module, Generic[Plan]):
         stamps = [(tensor, 0 if tensor.is_inference() else tensor._version) for tensor in held]
         if key not in self._plans or [(id(t), n) for t, n in self._plans[key][1]] != [(id(t), n) for t, n in stamps]:
             with torch.inference_mode(False):
-                plan = self._new_plan(self._sampling(size, like, all([is_separable(blur) for blur in blurs])))
+                plan = self._new_plan(self._sampling(size, like, all(map(is_separable, blurs))))
             self._plans = dict([*self._plans.items(), (key, (plan, stamps))][-MOST_PLANS:])
         return self._plans[key][0]
 

@@ -185,7 +185,7 @@ def _system(dual: Tensor, sampling: Sampling, weights: Weights) -> Tensor:
 
 def _iterated(residual: Tensor, sampling: Sampling, modes: Modes, weights: Weights, steps: int) -> Tensor:
     """y for any D. Its gradient is that of the exact solution, by one more solve, so no step is kept in memory."""
-    tensors = [tensor.detach() for tensor in (*sampling[:3], *modes, *weights)]
+    tensors = [tensor.detach() for tensor in (*sampling[:3], *modes, *weights) if tensor is not None]
     dual = _conjugate_gradients(residual.detach(), steps, sampling.stride, *tensors)
     if not torch.is_grad_enabled():
         return dual
@@ -194,7 +194,8 @@ def _iterated(residual: Tensor, sampling: Sampling, modes: Modes, weights: Weigh
 
 def _conjugate_gradients(residual: Tensor, steps: int, stride: Stride | None, *tensors: Tensor) -> Tensor:
     """Each scene has its own step lengths. The nearest separable system is the preconditioner."""
-    sampling, modes, weights = Sampling(*tensors[:3], stride), Modes(*tensors[3:6]), Weights(*tensors[6:])
+    rows, columns, kernel, *others = tensors
+    sampling, modes, weights = Sampling(rows, columns, kernel, stride), Modes(*others[:3]), Weights(*others[3:])
     dual, direction, size = torch.zeros_like(residual), torch.zeros_like(residual), residual.new_zeros(())
     for _ in range(steps):
         preconditioned = _solve(residual, modes, weights, spread=False)

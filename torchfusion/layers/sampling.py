@@ -100,7 +100,8 @@ def is_separable(blur: Blur) -> bool:
 def _along(step: SpatialStep, axis: int, length: int, like: Tensor) -> Tensor:
     """(scenes, outputs, length): what the step does along one axis."""
     if not isinstance(step, Blur):  # it keeps constants, so an image that is constant across the axis shows that
-        impulses = identity_like(like, length)[:, :, None].expand(-1, -1, math.ceil(step.ratio))
+        # Two outputs wide, since antialiased `interpolate` goes wrong on a single column.
+        impulses = identity_like(like, length)[:, :, None].expand(-1, -1, 2 * math.ceil(step.ratio))
         return (step(impulses.mT)[:, 0] if axis else step(impulses)[:, :, 0]).T[None]
     line = _batched(step.kernel).to(like).mean(1).sum(2 - axis)
     line, taps = line / line.sum(1, keepdim=True) if axis else line, line.shape[1]

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.linalg import running_sum
 from ..core.tensors import whole_number
 from ..operators.resampling import mirrored
 
@@ -34,7 +35,7 @@ def sliding_quality(first: Tensor, second: Tensor, window: int) -> Tensor:
     x, y = first.nan_to_num(), second.nan_to_num()
     sums = torch.stack([valid, x, y, x * x + y * y, x * y])
     for _ in range(2):  # along the rows and then, transposed, along the columns
-        running, side = F.pad(sums.cumsum(-1), (1, 0)), min(window, sums.shape[-1])
+        running, side = F.pad(running_sum(sums, -1), (1, 0)), min(window, sums.shape[-1])
         sums = (running[..., side:] - running[..., :-side]).mT
     mean_x, mean_y, squares, product = sums[1:] / sums[0].clamp_min(1)
     values = quality(product - mean_x * mean_y, squares - mean_x.square() - mean_y.square(), mean_x, mean_y)

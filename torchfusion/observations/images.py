@@ -198,7 +198,7 @@ def comparable_pixels(coarse: Observation, other: Observation) -> Tensor | None:
     spoilt = (
         None if other.complete is None else other.spatial.interpolate((~other.complete)[None].to(other.image)).abs()
     )
-    if not coarse.spatial.identity and (coarse.black_box or other.black_box):
+    if not coarse.spatial.identity and any(each.black_box and not each.black_box.exact for each in (coarse, other)):
         spoilt = other.image.new_zeros(1, *coarse.spatial.size) if spoilt is None else spoilt
         spoilt[:, [0, -1]] = spoilt[:, :, [0, -1]] = 1
     if spoilt is None:
@@ -255,7 +255,10 @@ def _observe(
     spatial: Degradation
     coverage = offset = None
     black_box = BlackBox(sensor, image.new_zeros(shape)) if chain.black_box else None
-    if black_box is None:
+    if black_box is not None and black_box.layers is not None:
+        # The module stays only to lead a gradient to its weights.
+        chain, black_box = Chain.of(black_box.layers), black_box if black_box.offset.requires_grad else None
+    if black_box is None or black_box.exact:
         response, offset = chain.spectral(shape[0], image.device)
         spatial = Identity(shape[1:], image.device)
         if chain.spatial:
@@ -274,7 +277,9 @@ def _observe(
             f"it turns a {shape} scene into {made}, not {tuple(image.shape)}; "
             "check its bands, and that the sensors are in the order of the images"
         )
-    if black_box is not None:
+    if black_box is not None and black_box.exact:
+        black_box.coverage = coverage
+    elif black_box is not None:
         image, (response, spatial) = image - black_box.offset, black_box.measure()
     elif offset is not None:
         image = image - offset.to(image)[:, None, None]

@@ -14,6 +14,7 @@ from ..core.randomness import make_generator, normal
 from ..core.tags import Stored
 from .degradation import Convolution, Degradation, Identity
 from .psf import PSF
+from .recognition import as_layers
 from .spectral import has_gains
 
 LINEARITY_TOLERANCE = 1e-3  # relative; far above float32 rounding, far below any real non-linearity
@@ -35,6 +36,9 @@ def _weights(module: nn.Module, like: Tensor) -> dict[str, Tensor]:
 class BlackBox(Stored, tag="black-box sensor"):
     """The linear part of `module`, on scenes shaped and typed like `scene`. Anything else is refused."""
 
+    layers: nn.Sequential | None = None  # ours, where they compute the same
+    coverage: Tensor | None = None  # of those layers, which is divided out as a `Convolution`'s is
+
     def __init__(self, module: nn.Module, scene: Tensor) -> None:
         self.module, self.shape, self.dtype = module, scene.shape, scene.dtype
         self.weights = _weights(module, scene)
@@ -42,10 +46,18 @@ class BlackBox(Stored, tag="black-box sensor"):
             self.offset = self._run(torch.zeros_like(scene))
         except RuntimeError as error:
             raise ValueError(f"it fails on a scene of shape {(1, *scene.shape)}: {error}") from error
-        self._check_linear(scene)
+        self.layers = as_layers(self._run, scene)
+        if self.layers is None:
+            self._check_linear(scene)
+
+    @property
+    def exact(self) -> bool:
+        """Whether R and D are known at the border too."""
+        return self.layers is not None
 
     def __call__(self, scene: Tensor) -> Tensor:
-        return (self._run(scene.to(self.dtype)) - self.offset).to(scene.dtype)
+        image = (self._run(scene.to(self.dtype)) - self.offset).to(scene.dtype)
+        return image if self.coverage is None else image / self.coverage.to(image)
 
     def adjoint(self, image: Tensor) -> Tensor:
         differentiable = torch.is_grad_enabled()

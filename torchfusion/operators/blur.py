@@ -71,7 +71,7 @@ class Blur(Operator):
     @classmethod
     def from_mtf(
         cls,
-        gain: float | Sequence[float],
+        gain: float | Sequence[float] | Tensor,
         ratio: float,
         size: int | None = None,
         padding: str = "reflect",
@@ -81,7 +81,7 @@ class Blur(Operator):
 
         With a list of gains, each band gets its own.
         """
-        gains = torch.as_tensor(gain, dtype=torch.float64)
+        gains = torch.tensor(gain.cpu().tolist() if isinstance(gain, Tensor) else gain, dtype=torch.float64)
         if gains.ndim > 1 or not gains.numel() or not ((gains > 0) & (gains < 1)).all():
             raise ValueError(f"the MTF gain at Nyquist must lie between 0 and 1 (0.3 is typical), not {gain!r}")
         if not 1 <= ratio < math.inf:

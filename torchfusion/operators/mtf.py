@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
 from .response_curves import find_title
 from .sensor_catalogue import MTF_GAINS, USUAL_MTF_GAIN
 
-Mtf = str | float | Sequence[float] | None
+Mtf = str | float | Sequence[float] | Tensor | None
 
 # The toolbox's filter design has 41 taps, but places Nyquist as if it had 40. What it realises, and so what published
 # test sets were blurred with, is the listed gain to this power: 0.282 for 0.3.
@@ -25,7 +26,7 @@ def nyquist_gains(mtf: Mtf, bands: int | None = None) -> list[float]:
             raise ValueError(f"mtf must be one of {', '.join(MTF_GAINS)}, a gain, or one gain per band; got {mtf!r}")
         gains = np.array(MTF_GAINS[title]) ** REALISED_POWER
     else:
-        gains = np.asarray(mtf, dtype=np.float64).ravel()
+        gains = np.asarray(mtf.cpu().tolist() if isinstance(mtf, Tensor) else mtf, dtype=np.float64).ravel()
     if not len(gains) or not ((gains > 0) & (gains < 1)).all():
         raise ValueError(f"an MTF gain at Nyquist lies between 0 and 1 (0.3 is typical); got {mtf!r}")
     if bands is not None and len(gains) not in (1, bands):

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.grid import Grid, Size, sampled_size
+from ..core.linalg import running_sum
 from ..core.tags import Stored
 from .blur import Blur, fold_indices
 from .decimation import Decimate, Subsample
@@ -69,7 +70,7 @@ class PSF(Stored, tag="point spread function"):
         farthest = 0.0
         for axis in (0, 1):
             weights = self.taps.detach().abs().sum(1 - axis)
-            ends = torch.searchsorted(weights.cumsum(0) / weights.sum(), weights.new_tensor([TAIL, 1 - TAIL]))
+            ends = torch.searchsorted(running_sum(weights, 0) / weights.sum(), weights.new_tensor([TAIL, 1 - TAIL]))
             farthest = max(farthest, float((ends + self.start[axis] - (self.ratio - 1) / 2).abs().max()))
         return math.ceil(farthest)
 

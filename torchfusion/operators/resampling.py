@@ -24,7 +24,7 @@ def polynomial_matrix(positions: Tensor, length: int, padding: str) -> Tensor:
 
 def expand(image: Tensor, ratio: int) -> Tensor:
     """EXP, or `lms`: pixel i of a (bands, height, width) image lands on `ratio i + ratio // 2`, and borders wrap."""
-    return Separable(*(_expansion(length, ratio, image.device) for length in image.shape[1:]))(image)
+    return Separable(*(_expansion(length, ratio).to(image.dtype).to(image.device) for length in image.shape[1:]))(image)
 
 
 def mirrored(image: Tensor, axis: int, start: int, stop: int) -> Tensor:
@@ -43,11 +43,11 @@ def reduce_bicubic(image: Tensor, ratio: int) -> Tensor:
     return F.interpolate(image[None], size, mode="bicubic", antialias=True)[0, :, 2:-2, 2:-2]
 
 
-def _expansion(length: int, ratio: int, device: torch.device) -> Tensor:
+def _expansion(length: int, ratio: int) -> Tensor:
     """By doublings, as far as the ratio allows."""
-    matrix, left = torch.eye(length, dtype=torch.float64, device=device), ratio
+    matrix, left = torch.eye(length, dtype=torch.float64, device="cpu"), ratio
     while left > 1:
         factor = left if left % 2 else 2
-        positions = torch.arange(len(matrix) * factor, dtype=torch.float64, device=device) / factor
+        positions = torch.arange(len(matrix) * factor, dtype=torch.float64, device="cpu") / factor
         matrix, left = polynomial_matrix(positions, len(matrix), "circular") @ matrix, left // factor
     return matrix.roll(ratio // 2, 0)

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.devices import with_float64, working_device
 from ..core.grid import Grid, Size
 from ..core.tensors import whole_number
 from .base import Operator, operand
@@ -28,7 +29,8 @@ def keys(distance: Tensor) -> Tensor:
 
 def sample(image: Tensor, places: Tensor, kernel: Callable[[Tensor], Tensor] = keys) -> Tensor:
     """A (..., height, width) image at (2, ...) `places`, by cubic interpolation. Its border is replicated."""
-    steps, flat = torch.arange(-1, 3, device=image.device)[:, None], places.to(image.device).flatten(1)
+    steps, flat = torch.arange(-1, 3, device=image.device)[:, None], places.flatten(1)
+    flat = (flat if working_device(image.device) == image.device else flat.to(image.dtype)).to(image.device)
     nodes = flat.detach().floor().long()[:, None] + steps
     weights = kernel(flat[:, None] - nodes).to(image.dtype)
     rows, columns = (nodes[axis].clamp(0, image.shape[axis - 2] - 1) for axis in (0, 1))
@@ -109,7 +111,7 @@ class Warp(Operator):
         return cls.spaced([grid.first(0), grid.first(1)], [grid.ratio] * 2, size)
 
     def forward(self, image: Tensor) -> Tensor:
-        return sample(operand(image), self.at(lattice(self.size, self.places.device)))
+        return sample(operand(image), self.at(lattice(self.size, working_device(self.places.device))))
 
     def adjoint(self, image: Tensor, size: Size | None = None) -> Tensor:
         if size is None:
@@ -119,7 +121,7 @@ class Warp(Operator):
 
     def at(self, pixels: Tensor) -> Tensor:
         """Where on the scene the image's (2, ...) `pixels` lie, in float64. Outside, the mean slopes go on."""
-        places, cells, shares = self.places.double(), [], []
+        places, cells, shares = with_float64(self.places).double(), [], []
         pixels = pixels.to(places)
         inside = torch.stack([pixels[axis].clamp(0, self.size[axis] - 1) for axis in (0, 1)])
         for axis in (0, 1):
@@ -168,7 +170,7 @@ class Warp(Operator):
     @property
     def slopes(self) -> Tensor:
         """(2, 2): the mean step on the scene for a step down the image's rows, and along its columns."""
-        places = self.places.detach().double()
+        places = with_float64(self.places.detach()).double()
         down, along = (places[:, -1] - places[:, 0]).mean(1), (places[..., -1] - places[..., 0]).mean(1)
         return torch.stack([down / (self.size[0] - 1), along / (self.size[1] - 1)], 1)
 

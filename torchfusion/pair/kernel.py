@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.grid import Size
+from ..core.linalg import running_sum
 from ..operators.blur import fold_indices
 from ..operators.psf import PSF
 from ..operators.separable import BandedMatrix, tap_matrix
@@ -73,7 +74,7 @@ class Kernel:
         """Widened `scale` times about its centre and then shifted, by interpolating its cumulative sums."""
         edges = _edges(radius or self.radius, self.profiles)
         places = (edges - (self.centre + shift)[:, None]) / scale[:, None] + self.centre[:, None] + self.radius + 0.5
-        sums = F.pad(self.profiles.cumsum(1), (1, 0))
+        sums = F.pad(running_sum(self.profiles, 1), (1, 0))
         lines = [sample(line[None], torch.stack([0 * at, at])) for line, at in zip(sums, places, strict=True)]
         return Kernel(_from_sums(torch.stack(lines)), self.padding)
 

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Generator, Tensor
 
 from ..core.blocks import row_strips
+from ..core.linalg import running_sum
 from ..core.randomness import normal
 from ..core.spectra import Spectra
 from ..core.tags import Stored
@@ -37,7 +38,7 @@ class Hinges(Stored, tag="hinges"):
         pixels = inputs.flatten(1)
         weights = normal(pixels[:0].float(), generator, (HINGES, len(pixels))).to(pixels)  # the same in any dtype
         # Unusual pixels are few but carry much of the error, so the odds grow with the distance from the mean.
-        odds = pixels.square().sum(0).cumsum(0, dtype=torch.float64)
+        odds = running_sum(pixels.square().sum(0).double(), 0)
         shares = torch.rand(HINGES, generator=generator, dtype=odds.dtype, device=odds.device)
         chosen = torch.searchsorted(odds, odds[-1] * shares)
         return Hinges(weights, -(weights * pixels[:, chosen].T).sum(1, keepdim=True))

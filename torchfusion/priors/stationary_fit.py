@@ -28,7 +28,7 @@ FREQUENCY_BINS = 40
 SCORING_ROUNDS = 4
 SETTLED = 0.1  # relative; after a round that changes a covariance less, the next would change it by about 1%
 SHARED_GROUND = 0.8
-MAX_FREQUENCIES = 16384  # enough to know a variance to 1%
+MAX_FREQUENCIES = 2**17  # the few lowest ones hold most of the power, so a thinner spread misjudges it
 HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; a tenfold change moves results by 0.1 dB
 LEAST_VARIANCE = 1e-2  # of the coarse noise's: what a component keeps if the data show no sign of it
 
@@ -97,7 +97,7 @@ def _fit_shape(amplitudes: Tensor, level: Tensor, offsets: list[float]) -> tuple
     """The likeliest offset and power, for amplitudes with unit noise in bins of their Laplacian `level`."""
     if len(level) < FREQUENCY_BINS:
         return offsets[0], 1.0
-    power = amplitudes.square().mean(0)
+    power, level = amplitudes.square().mean(0).cpu(), level.cpu()  # CUDA has no deterministic weighted bincount
     position = (level / level.min()).log()
     bins = (position * ((FREQUENCY_BINS - 1) / position.max())).long()
     count = torch.bincount(bins)

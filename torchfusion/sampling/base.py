@@ -88,7 +88,13 @@ class Sampler(ABC):
     def extra_energy(self, position: Tensor) -> Tensor:
         if self.extra_prior is None:
             return position.new_zeros(())
-        value = self.extra_prior(self.scene(position).to(self.likelihood.coarse.observation.image.dtype))
+        scene = self.scene(position).to(self.likelihood.coarse.observation.image.dtype)
+        value = self.extra_prior(scene)
+        if isinstance(value, Tensor) and value.shape[-3:] == scene.shape:
+            raise ValueError(
+                "extra_prior returns an image, but must return an energy. To use a denoiser, alternate it with "
+                "torchfusion.DataConsistency; an energy for each value has to be summed"
+            )
         if not isinstance(value, Tensor) or (position.requires_grad and not value.requires_grad):
             raise ValueError("extra_prior must return a tensor through which autograd reaches the scene")
         return value.sum()
