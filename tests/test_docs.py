@@ -39,6 +39,11 @@ def test_links_lead_to_a_file_and_a_heading(page):
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
+def test_the_guide_to_the_layers_runs():
+    exec(dict(blocks("layers.md"))["python"], names := {})
+    assert names["network"].weight.grad.any() and names["loss"].shape == (4,)
+
+
 def test_the_walkthrough_ends_in_a_geotiff_on_the_sharp_grid(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for language, text in blocks("walkthrough.md"):

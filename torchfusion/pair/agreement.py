@@ -79,8 +79,8 @@ def warn_of_mismatch(names: str, agreement: float | None, pixels: int) -> None:
     elif agreement < LEAST_AGREEMENT:
         warn(
             f"{names} do not look like the same place: no match was found, and one explains {max(agreement, 0):.0%} "
-            "of the other's detail, so the result is little more than interpolation. Check that they overlap, and "
-            "are registered to within 8 coarse pixels."
+            "of the other's detail. So that detail is doubtful, and fades towards interpolation. Check that they "
+            "overlap, and are registered to within 8 coarse pixels."
         )
 
 
