@@ -35,14 +35,15 @@ def response(rows, bands=BANDS, seed=3, learnable=False):
 
 
 class ZeroPaddedCamera(nn.Module):
-    """A user's own sensor: another blur for each band, and a border that no built-in operator has."""
+    """A user's own sensor: another blur for each band, and vignetting, which no built-in operator has."""
 
     def __init__(self):
         super().__init__()
         self.register_buffer("kernels", torch.stack([normalised(1, 3, 3, seed=band) for band in range(BANDS)]))
 
     def forward(self, scene):
-        return F.conv2d(scene, self.kernels, stride=2, padding=1, groups=BANDS)
+        image = F.conv2d(scene, self.kernels, stride=2, padding=1, groups=BANDS)
+        return image * torch.linspace(0.98, 1.02, image.shape[-1]).to(image)
 
 
 def _separable(rows, columns):

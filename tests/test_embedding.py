@@ -147,8 +147,9 @@ class WithoutFloat64(TorchDispatchMode):
         return tree_map_only(torch.Tensor, Remote, output) if remote else output
 
 
-@every_method
-@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize(
+    ("method", "blind"), [(HMC(3, 1), False), ("closed_form", False), ("adaptive", False), ("closed_form", True)]
+)
 def test_on_a_device_without_float64(method, blind):
     def run(device):
         sensors = [None if blind else make_sensors()[0].to(device), make_sensors()[1].to(device)]

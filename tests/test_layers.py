@@ -224,6 +224,7 @@ def under_autocast(network):
 
 WAYS = {
     "compile": lambda network: torch.compile(network, fullgraph=True, backend="aot_eager"),
+    "trace": lambda network: torch.compile(network, fullgraph=True, backend="eager"),
     "export": lambda network: torch.export.export(network, tuple(IMAGES)).module(),
     "vmap": torch.vmap,
     "autocast": under_autocast,
@@ -232,7 +233,8 @@ WAYS = {
 
 
 @pytest.mark.parametrize(
-    ("way", "learnt"), [*((way, False) for way in WAYS), ("compile", True), ("vmap", True), ("autocast", True)]
+    ("way", "learnt"),
+    [*((way, False) for way in WAYS if way != "trace"), ("trace", True), ("vmap", True), ("autocast", True)],
 )
 def test_a_network_of_both_gives_the_same_values_and_gradients(way, learnt):
     network = Network(Blur.gaussian(1.7, learnable=learnt and "normalised"))

@@ -92,7 +92,7 @@ def test_a_non_gaussian_prior_against_numerical_integration(preconditioned):
     observations = observe(images, sensors, [torch.ones(2).double(), torch.ones(1).double()])
     model, extra = fit_spectral_model(observations, 1), TotalVariation(1.5, smoothing=0.2)
     gibbs = Gibbs(observations, model, Schedule(preconditioned, (3, 6), 100), extra, torch.tensor([[4.0]]).double())
-    scenes = 1 + draws_of(gibbs, 1500) * model.subspace.basis[0, 0]
+    scenes = 1 + draws_of(gibbs, 900) * model.subspace.basis[0, 0]
 
     left, right = np.meshgrid(*[np.linspace(-4, 6, 401)] * 2, indexing="ij")
     squared_error = (

@@ -7,9 +7,9 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from .core.context import no_autocast
 from .core.devices import with_float64
 from .core.randomness import choose_seed, make_generator, normal
 from .core.tensors import as_float, as_image
@@ -30,7 +30,7 @@ def simulate(
     seed = choose_seed(seed)
     images = []
     for index, (sensor, level) in enumerate(zip(sensors, levels, strict=True)):
-        with torch.autocast(scene.device.type, enabled=False):
+        with no_autocast(scene.device):
             clean = sensor(scene) if scene.ndim == 4 else sensor(scene[None])[0]
         deviation = noise_deviation(clean, level, f"snr[{index}]")
         # The key keeps this noise apart from the draws of a fusion that is given the same seed.

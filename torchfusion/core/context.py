@@ -14,14 +14,14 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 
+def no_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+
+
 @contextmanager
 def numerics(device: torch.device, differentiable: bool = False) -> Iterator[None]:
     """No autocast, which would ruin the solves, and no inference mode, in which the sampler could not use autograd."""
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(differentiable),
-        torch.autocast(device.type, enabled=False),
-    ):
+    with torch.inference_mode(False), torch.set_grad_enabled(differentiable), no_autocast(device):
         yield
 
 

@@ -18,6 +18,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from ..core.context import no_autocast
 from ..core.linalg import quotient
 from ..core.tensors import as_float, whole_number
 from ..operators.spectral import mix
@@ -83,7 +84,7 @@ class DataConsistency(SensorLayer[tuple[Sampling, Modes]]):
     def forward(self, prior: Tensor, *images: Tensor, weight: Tensor | float) -> Tensor:
         """The step from `prior`, which has the scene's shape. `weight` is positive: a number, or one for each scene."""
         dtype = self._check(images, prior)
-        with torch.autocast(prior.device.type, enabled=False):
+        with no_autocast(prior.device):
             batch, scene = self._batch(images, dtype), (prior if prior.ndim == 4 else prior[None]).to(dtype)
             sampling, modes = self._plan(batch)
             self._check_fit(sampling, batch)
@@ -116,7 +117,7 @@ class DataConsistency(SensorLayer[tuple[Sampling, Modes]]):
     def loss(self, scene: Tensor, *images: Tensor) -> Tensor:
         """sum_k |image_k - sensor_k(scene)|^2 / (2 s_k), for each scene of the batch."""
         dtype, misfits = self._check(images, scene), []
-        with torch.autocast(scene.device.type, enabled=False):
+        with no_autocast(scene.device):
             for sensor, image, variance in zip(self.sensors, images, self._variances(images, dtype), strict=True):
                 if (made := sensor(scene.to(dtype))).shape != image.shape:
                     raise ValueError(f"a sensor turns the scene into {tuple(made.shape)}, not {tuple(image.shape)}")
@@ -225,5 +226,5 @@ class _SolveBackward(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         tensors = context.saved_tensors
-        with torch.autocast(gradient.device.type, enabled=False):
+        with no_autocast(gradient.device):
             return _conjugate_gradients(gradient, context.steps, context.stride, *tensors), *[None] * (2 + len(tensors))

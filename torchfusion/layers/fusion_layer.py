@@ -11,6 +11,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..core.context import no_autocast
 from .base import Batch, SensorLayer
 from .grids import Grids
 from .sampling import Sampling
@@ -40,7 +41,7 @@ class FusionLayer(SensorLayer[Grids]):
     def forward(self, *images: Tensor) -> Tensor:
         """The images are in their sensors' order, each (batch, bands, height, width), and have no nodata."""
         dtype = self._check(images)
-        with torch.autocast(images[0].device.type, enabled=False):
+        with no_autocast(images[0].device):
             batch = self._batch(images, dtype)
             grids = self._plan(batch)
             self._check_fit(grids.sampling, batch)
