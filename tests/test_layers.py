@@ -234,7 +234,7 @@ WAYS = {
 
 @pytest.mark.parametrize(
     ("way", "learnt"),
-    [*((way, False) for way in WAYS if way != "trace"), ("trace", True), ("vmap", True), ("autocast", True)],
+    [(way, False) for way in WAYS if way != "trace"] + [(way, True) for way in ("trace", "vmap", "autocast")],
 )
 def test_a_network_of_both_gives_the_same_values_and_gradients(way, learnt):
     network = Network(Blur.gaussian(1.7, learnable=learnt and "normalised"))
