@@ -271,6 +271,43 @@ def test_they_follow_a_kernel_that_changes():
     assert torch.equal(network(*IMAGES), wide(*IMAGES))
 
 
+def test_a_compiled_step_follows_a_state_dict_and_needs_no_gradient():
+    step, other = DataConsistency(usual(Blur.gaussian(1.0, 13)), steps=2), DataConsistency(usual())
+    compiled = torch.compile(step, fullgraph=True, backend="eager")
+    assert db(compiled(0 * TRUTH, *IMAGES, weight=0.1), step(0 * TRUTH, *IMAGES, weight=0.1)) > 80
+    step.load_state_dict(other.state_dict())
+    assert db(compiled(0 * TRUTH, *IMAGES, weight=0.1), other(0 * TRUTH, *IMAGES, weight=0.1)) > 80
+
+
+def test_a_layer_that_is_swapped_in_is_used():
+    layer = FusionLayer(usual(Blur.gaussian(1.0)))
+    layer(*IMAGES)
+    layer.sensors[0][0] = Blur.gaussian(1.7)
+    assert torch.equal(layer(*IMAGES), FusionLayer(usual())(*IMAGES))
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_second_derivatives(learnable):
+    sensors, images, prior = tiny(Blur.gaussian(0.8, 3, learnable=learnable), Decimate(2), size=(4, 4))
+    step, inputs = DataConsistency(sensors), [prior.requires_grad_(), (rand(2) + 0.1).requires_grad_()]
+    torch.func.grad(lambda weight: step(prior, *images, weight=weight).sum())(inputs[1])  # it leaves nothing behind
+    assert torch.autograd.gradgradcheck(lambda x, w: step(x, *images, weight=w), inputs, fast_mode=True)
+
+
+def test_a_sharp_band_may_be_a_mix_of_the_others():
+    sensors = [Decimate(4), SpectralResponse(np.vstack([RESPONSE, RESPONSE.mean(0)]))]
+    step, images = DataConsistency(sensors), simulate(TRUTH, sensors, 40, seed=0)
+    exact = step(0 * TRUTH.double(), *(image.double() for image in images), weight=1e-9)
+    assert db(step(0 * TRUTH, *images, weight=1e-9), exact) > 45  # the noise is at 40
+
+
+def test_half_precision_in_and_out():
+    layer = FusionLayer([nn.Sequential(Blur.gaussian(1.0), Resize(4)), usual()[1]])
+    images = simulate(TRUTH, layer.sensors, 40, seed=0)
+    expected, found = layer(*images), layer.bfloat16()(*(image.bfloat16() for image in images))
+    assert found.dtype == torch.bfloat16 and db(found, expected) > 35
+
+
 def test_they_follow_a_dtype_and_a_device_without_float64():
     network = Network()
     expected = network(*IMAGES)
@@ -307,6 +344,8 @@ def test_sensors_that_they_cannot_take(layer, sensors, message):
         (lambda: FusionLayer(usual(Blur(torch.ones(2, 1, 3, 3))))(*IMAGES), "3 scenes"),
         (lambda: FusionLayer(usual(Blur([[1.0, -1.0]])))(*IMAGES), "sums to zero"),
         (lambda: FusionLayer([nn.Sequential(Blur(torch.eye(3)), Resize(4)), usual()[1]])(*IMAGES), "only blur"),
+        (lambda: FusionLayer([nn.Sequential(Decimate(4), BandGain([0.0, 1.0])), usual()[1]]), "gain of 0"),
+        (lambda: DataConsistency(usual())(TRUTH, *IMAGES, weight=[1, 2, 3]), "a tensor with one for each"),
         (lambda: DataConsistency(usual(), [1.0]), "one entry per sensor"),
         (lambda: DataConsistency(usual(), [1.0, 0.0]), "positive"),
         (lambda: DataConsistency(usual(), [[1.0, 2.0], 1.0])(TRUTH, *IMAGES, weight=1), "2 values"),

@@ -17,6 +17,7 @@ from ..operators.psf import SpatialStep
 from .sampling import Sampling, is_separable, is_strided, sampling_of
 
 Plan = TypeVar("Plan")
+Key = tuple[Size, torch.dtype, torch.device]
 MOST_PLANS = 8  # shapes that are remembered
 
 
@@ -28,6 +29,10 @@ class Batch(NamedTuple):
     sharp: Tensor  # (scenes, sharp bands, height, width): all the other images
     response: Tensor  # (sharp bands, bands)
 
+    @property
+    def size(self) -> Size:
+        return self.sharp.shape[2], self.sharp.shape[3]
+
 
 class SensorLayer(nn.Module, Generic[Plan]):
     """One sensor blurs or decimates and keeps the scene's bands; the others mix bands at full resolution."""
@@ -36,39 +41,49 @@ class SensorLayer(nn.Module, Generic[Plan]):
         super().__init__()
         if not isinstance(sensors, Sequence | nn.ModuleList) or not all(isinstance(s, nn.Module) for s in sensors):
             raise ValueError("sensors must be a list with one nn.Module for each image; estimate_sensors can find them")
-        chains = [_checked(Chain.of(sensor), index) for index, sensor in enumerate(sensors)]
+        self.sensors = nn.ModuleList(sensors)
+        self._plans: dict[Key, tuple[Plan, list[tuple[Tensor, int]]]] = {}
+        self._take_apart()
+        if any(isinstance(layer, BandGain) and not layer.gain.cpu().all() for layer in self._spectral[self._coarse]):
+            raise ValueError("the coarse sensor has a gain of 0, so a band is unseen; leave that band out")
+        self.register_load_state_dict_post_hook(_plan_again)
+
+    def _take_apart(self) -> None:
+        chains = [_checked(Chain.of(sensor), index) for index, sensor in enumerate(self.sensors)]
         spatial = [[layer for layer in chain.layers if isinstance(layer, SpatialStep)] for chain in chains]
         coarse = [index for index, steps in enumerate(spatial) if steps]
-        if len(coarse) != 1 or len(chains) < 2 or chains[coarse[0]].mixes:
+        mixing = coarse and any(isinstance(layer, SpectralResponse) for layer in chains[coarse[0]].layers)
+        if len(coarse) != 1 or len(chains) < 2 or mixing:
             raise ValueError(
                 f"{type(self).__name__} takes one sensor that blurs or decimates and keeps the bands, and one or more "
                 "that only mix bands; for any others, use Fusion"
             )
-        self.sensors, self._coarse, self._steps = nn.ModuleList(sensors), coarse[0], spatial[coarse[0]]
-        self._spectral = [chain.spectral_layers for chain in chains]
-        self._plans: dict[tuple[Any, ...], tuple[Plan, list[tuple[Tensor, int]]]] = {}
+        self._coarse, self._steps = coarse[0], spatial[coarse[0]]
+        self._spectral, self._parts = [chain.spectral_layers for chain in chains], list(self.sensors.modules())
 
     def _new_plan(self, sampling: Sampling) -> Plan:
         """All that depends only on the coarse sensor and the shape."""
         raise NotImplementedError
 
-    def _plan(self, batch: Batch) -> Plan:
+    def _plan(self, size: Size, like: Tensor) -> Plan:
         """It is kept for as long as the kernels are the same tensors, unchanged. Traced code cannot check that."""
-        size, like = (batch.sharp.shape[2], batch.sharp.shape[3]), batch.coarse
         key, blurs = (size, like.dtype, like.device), [step for step in self._steps if isinstance(step, Blur)]
         held = [tensor for blur in blurs for tensor in (*blur.parameters(), *blur.buffers())]
-        learnt = any(tensor.requires_grad for tensor in held)
-        if learnt or torch.compiler.is_compiling():
+        tracing = torch.compiler.is_compiling()
+        learnt = any(tensor.requires_grad or (not tracing and _is_transformed(tensor)) for tensor in held)
+        if learnt or tracing:
             for known, (plan, _) in () if learnt else self._plans.items():
                 if known == key:
                     return plan
             return self._new_plan(self._sampling(size, like, not blurs))
         stamps = [(tensor, 0 if tensor.is_inference() else tensor._version) for tensor in held]
-        if key not in self._plans or [(id(t), n) for t, n in self._plans[key][1]] != [(id(t), n) for t, n in stamps]:
-            with torch.inference_mode(False):
-                plan = self._new_plan(self._sampling(size, like, all(map(is_separable, blurs))))
+        if key in self._plans and [(id(t), n) for t, n in self._plans[key][1]] == [(id(t), n) for t, n in stamps]:
+            return self._plans[key][0]
+        with torch.inference_mode(False):
+            plan = self._new_plan(sampling := self._sampling(size, like, all(map(is_separable, blurs))))
+        if not _is_transformed(sampling.rows):
             self._plans = dict([*self._plans.items(), (key, (plan, stamps))][-MOST_PLANS:])
-        return self._plans[key][0]
+        return plan
 
     def _sampling(self, size: Size, like: Tensor, separable: bool) -> Sampling:
         if not (separable or is_strided(self._steps)):
@@ -93,6 +108,9 @@ class SensorLayer(nn.Module, Generic[Plan]):
 
     def _check(self, images: Sequence[Tensor], scene: Tensor | None = None) -> torch.dtype:
         """The dtype to compute in. Only shapes are looked at, since values would make the host wait."""
+        if not torch.compiler.is_compiling() and self._parts != list(self.sensors.modules()):
+            self._take_apart()
+            self._plans = {}
         if len(images) != len(self.sensors):
             raise ValueError(f"there are {len(self.sensors)} sensors but {len(images)} images; pass them one by one")
         tensors = [*images] if scene is None else [*images, scene]
@@ -117,12 +135,27 @@ class SensorLayer(nn.Module, Generic[Plan]):
                 f"{tuple(batch.sharp.shape[2:])}; check its ratio, and that the images are in the sensors' order"
             )
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        self._plans = {}
-        super()._load_from_state_dict(*arguments, **options)
-
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}
+
+
+def as_given(scene: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """With the batch axis of the `inputs`, and in half precision if all of them are."""
+    half = all(each.dtype == inputs[0].dtype and each.dtype in (torch.float16, torch.bfloat16) for each in inputs)
+    scene = scene.to(inputs[0].dtype) if half else scene
+    return scene if inputs[0].ndim == 4 else scene[0]
+
+
+def _plan_again(layer: SensorLayer[Any], _: Any) -> None:
+    """Now, since a compiled graph goes on using what it finds."""
+    known, layer._plans = layer._plans, {}
+    for size, dtype, device in known:
+        layer._plan(size, torch.empty(0, dtype=dtype, device=device))
+
+
+def _is_transformed(tensor: Tensor) -> bool:
+    """Whether it lives only inside `vmap` or another of `torch.func`'s transforms."""
+    return torch.func.debug_unwrap(tensor) is not tensor
 
 
 def _checked(chain: Chain, index: int) -> Chain:

@@ -16,14 +16,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from ..core.context import no_autocast
 from ..core.linalg import quotient
 from ..core.tensors import as_float, whole_number
 from ..operators.spectral import mix
-from .base import Batch, SensorLayer
+from .base import Batch, SensorLayer, as_given
 from .sampling import Sampling, Stride, separably
+
+JITTER = 16  # times the dtype's resolution: one sharp band may be a mix of the others
 
 
 class Modes(NamedTuple):
@@ -79,14 +80,14 @@ class DataConsistency(SensorLayer[tuple[Sampling, Modes]]):
             if isinstance(entry, nn.Parameter):
                 self.register_parameter(name, entry)
             else:
-                self.register_buffer(name, variance.detach().to(torch.get_default_dtype(), copy=True))
+                self.register_buffer(name, variance.to(torch.get_default_dtype(), copy=True))
 
     def forward(self, prior: Tensor, *images: Tensor, weight: Tensor | float) -> Tensor:
         """The step from `prior`, which has the scene's shape. `weight` is positive: a number, or one for each scene."""
         dtype = self._check(images, prior)
         with no_autocast(prior.device):
             batch, scene = self._batch(images, dtype), (prior if prior.ndim == 4 else prior[None]).to(dtype)
-            sampling, modes = self._plan(batch)
+            sampling, modes = self._plan(batch.size, batch.coarse)
             self._check_fit(sampling, batch)
             weights = self._weights(batch, images, _per_scene(weight, scene))
             scene = scene + mix(weights.gain, batch.sharp - mix(batch.response, scene))
@@ -95,7 +96,7 @@ class DataConsistency(SensorLayer[tuple[Sampling, Modes]]):
                 scene = scene + sampling.adjoint(_solve(residual, modes, weights, spread=True))
             else:
                 scene = scene + _spread(_iterated(residual, sampling, modes, weights, self.steps), sampling, weights)
-        return scene.view_as(prior)
+        return as_given(scene, [prior, *images])
 
     def sample(
         self, prior: Tensor, *images: Tensor, weight: Tensor | float, generator: Generator | None = None
@@ -136,20 +137,22 @@ class DataConsistency(SensorLayer[tuple[Sampling, Modes]]):
             variance, bands = getattr(self, f"noise_variance_{index}"), image.shape[-3]
             if variance.numel() not in (1, bands):
                 raise ValueError(f"noise_variance[{index}] has {variance.numel()} values, but its image {bands} bands")
-            variances.append(variance.to(dtype).to(image.device).expand(bands))
+            variances.append(variance.to(dtype).to(image.device).abs().expand(bands))
         return variances
 
     def _weights(self, batch: Batch, images: Sequence[Tensor], weight: Tensor) -> Weights:
         variances, response = self._variances(images, weight.dtype), batch.response
         coarse, sharp = variances.pop(self._coarse) / batch.gain.square(), torch.cat(variances).diag()
-        gain = response.T @ torch.linalg.inv_ex(weight * sharp + response @ response.T).inverse
+        gram = response @ response.T
+        rounding = (JITTER * torch.finfo(gram.dtype).eps * gram.diagonal()).diag()
+        gain = response.T @ torch.linalg.inv_ex(weight * sharp + (gram + rounding)).inverse
         return Weights(response, weight, coarse[:, None], sharp, gain)
 
 
 def _per_scene(weight: Tensor | float, scene: Tensor) -> Tensor:
     if not isinstance(weight, Tensor):
-        if not 0 < weight < torch.inf:
-            raise ValueError(f"weight must be positive and finite, not {weight!r}")
+        if not (isinstance(weight, int | float) and 0 < weight < torch.inf):
+            raise ValueError(f"weight must be a positive number, or a tensor with one for each scene, not {weight!r}")
         return scene.new_full((1, 1, 1), weight)
     if weight.numel() != 1 and not (scene.ndim == 4 and weight.numel() == weight.shape[0] == len(scene)):
         raise ValueError(f"weight has shape {tuple(weight.shape)}; give a number, or one for each scene of the batch")
@@ -185,18 +188,22 @@ def _system(dual: Tensor, sampling: Sampling, weights: Weights) -> Tensor:
 
 
 def _iterated(residual: Tensor, sampling: Sampling, modes: Modes, weights: Weights, steps: int) -> Tensor:
-    """y for any D. Its gradient is that of the exact solution, by one more solve, so no step is kept in memory."""
-    tensors = [tensor.detach() for tensor in (*sampling[:3], *modes, *weights) if tensor is not None]
-    dual = _conjugate_gradients(residual.detach(), steps, sampling.stride, *tensors)
-    if not torch.is_grad_enabled():
-        return dual
-    return dual + _SolveBackward.apply(residual - _system(dual, sampling, weights), steps, sampling.stride, *tensors)
+    """y for any D."""
+    assert sampling.kernel is not None
+    tensors = sampling.rows.detach(), sampling.columns.detach(), sampling.kernel, *modes, *weights
+    if torch.compiler.is_compiling() and not any(each.requires_grad for each in (residual, *tensors)):
+        return _conjugate_gradients(residual, steps, sampling.stride, *tensors)  # it cannot trace an idle `Function`
+    return _Solve.apply(residual, steps, sampling.stride, *tensors)
+
+
+def _parts(stride: Stride | None, tensors: Sequence[Tensor]) -> tuple[Sampling, Modes, Weights]:
+    rows, columns, kernel, *others = tensors
+    return Sampling(rows, columns, kernel, stride), Modes(*others[:3]), Weights(*others[3:])
 
 
 def _conjugate_gradients(residual: Tensor, steps: int, stride: Stride | None, *tensors: Tensor) -> Tensor:
     """Each scene has its own step lengths. The nearest separable system is the preconditioner."""
-    rows, columns, kernel, *others = tensors
-    sampling, modes, weights = Sampling(rows, columns, kernel, stride), Modes(*others[:3]), Weights(*others[3:])
+    sampling, modes, weights = _parts(stride, tensors)
     dual, direction, size = torch.zeros_like(residual), torch.zeros_like(residual), residual.new_zeros(())
     for _ in range(steps):
         preconditioned = _solve(residual, modes, weights, spread=False)
@@ -208,23 +215,29 @@ def _conjugate_gradients(residual: Tensor, steps: int, stride: Stride | None, *t
     return dual
 
 
-class _SolveBackward(torch.autograd.Function):
-    """Of a residual that is zero but carries the gradient: the system's inverse, which only the backward pass needs."""
+class _Solve(torch.autograd.Function):
+    """Its gradient is that of the exact solution, by one more solve, so no step is kept in memory."""
 
     generate_vmap_rule = True
 
     @staticmethod
     def forward(residual: Tensor, steps: int, stride: Stride, *tensors: Tensor) -> Tensor:
-        return torch.zeros_like(residual)
+        return _conjugate_gradients(residual, steps, stride, *tensors)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         context.steps, context.stride = inputs[1:3]
-        context.save_for_backward(*inputs[3:])
+        context.save_for_backward(output, *inputs[3:])
 
     @staticmethod
-    @once_differentiable
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = context.saved_tensors
+        dual, *tensors = context.saved_tensors
+
+        def system(*tensors: Tensor) -> Tensor:
+            sampling, _, weights = _parts(context.stride, tensors)
+            return _system(dual, sampling, weights)
+
         with no_autocast(gradient.device):
-            return _conjugate_gradients(gradient, context.steps, context.stride, *tensors), *[None] * (2 + len(tensors))
+            solve = _Solve.apply if torch.is_grad_enabled() else _conjugate_gradients
+            solved = solve(gradient, context.steps, context.stride, *tensors)
+            return solved, None, None, *torch.func.vjp(system, *tensors)[1](-solved)

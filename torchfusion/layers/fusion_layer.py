@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..core.context import no_autocast
-from .base import Batch, SensorLayer
+from .base import Batch, SensorLayer, as_given
 from .grids import Grids
 from .sampling import Sampling
 from .statistics import band_noise, field_variance, leading_axes, regression
@@ -43,13 +43,13 @@ class FusionLayer(SensorLayer[Grids]):
         dtype = self._check(images)
         with no_autocast(images[0].device):
             batch = self._batch(images, dtype)
-            grids = self._plan(batch)
+            grids = self._plan(batch.size, batch.coarse)
             self._check_fit(grids.sampling, batch)
             scene = _fused(batch, grids)
             if grids.sampling.kernel is not None:  # again, as if the nearest separable sensor had taken the image
                 coarse = batch.coarse + grids.sampling.by_matrices(scene) - grids.sampling(scene)
                 scene = _fused(batch._replace(coarse=coarse), grids)
-        return scene if images[0].ndim == 4 else scene[0]
+        return as_given(scene, images)
 
     def _new_plan(self, sampling: Sampling) -> Grids:
         return Grids.of(sampling)

@@ -17,7 +17,9 @@ from ..core.grid import Size
 from ..core.linalg import identity_like
 from ..operators import Blur, Decimate, Subsample
 from ..operators.blur import correlate, fold_indices, folded, padded
-from ..operators.psf import PSF, SpatialStep
+from ..operators.psf import SpatialStep
+
+ROUNDING = 1e-6  # relative: a kernel in float64 may once have been in float32
 
 
 class Stride(NamedTuple):
@@ -94,7 +96,9 @@ def is_separable(blur: Blur) -> bool:
     kernels = _batched(blur.kernel).detach().cpu().double()
     if (kernels.sum((2, 3)).abs() <= 1e-6 * kernels.abs().sum((2, 3))).any():
         raise ValueError("a blur kernel sums to zero, so its sensor sees no brightness; give one that sums to 1")
-    return all((own == own[0]).all() and PSF(own[0], (0, 0)).is_separable() for own in kernels)
+    nearest = kernels[:, :1].sum(3, True) * kernels[:, :1].sum(2, True) / kernels[:, :1].sum((2, 3), True)
+    rounding = max(2 * torch.finfo(blur.kernel.dtype).eps, ROUNDING)
+    return bool((nearest - kernels).norm() <= rounding * kernels.norm())
 
 
 def _along(step: SpatialStep, axis: int, length: int, like: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ class Blur(Operator):
 
     def _operand(self, image: Tensor) -> Tensor:
         image = operand(image, self.bands)
-        if self.kernel.ndim == 4 and image.shape[-4:-3] != self.kernel.shape[:1]:
+        if self.kernel.ndim == 4 and (image.ndim < 4 or len(self.kernel) not in (1, image.shape[-4])):
             raise ValueError(f"{self} has kernels for {len(self.kernel)} scenes, but is given {tuple(image.shape)}")
         return image
 
