@@ -279,6 +279,13 @@ def test_a_compiled_step_follows_a_state_dict_and_needs_no_gradient():
     assert db(compiled(0 * TRUTH, *IMAGES, weight=0.1), other(0 * TRUTH, *IMAGES, weight=0.1)) > 80
 
 
+def test_a_step_with_a_kernel_that_is_not_separable_exports():
+    step, prior = DataConsistency(usual(Blur(torch.eye(3) / 3)), steps=2), torch.zeros_like(TRUTH, requires_grad=True)
+    expected = step(prior, *IMAGES, weight=1.0)
+    found = torch.export.export(step, (prior, *IMAGES), {"weight": 1.0}).module()(prior, *IMAGES, weight=1.0)
+    assert torch.equal(found, expected) and torch.autograd.grad(found.sum(), prior)[0].isfinite().all()
+
+
 def test_a_layer_that_is_swapped_in_is_used():
     layer = FusionLayer(usual(Blur.gaussian(1.0)))
     layer(*IMAGES)

@@ -64,4 +64,5 @@ def running_sum(values: Tensor, axis: int) -> Tensor:
 
 def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     """It is 0 where the denominator is not positive, as for the variance of a flat image."""
-    return torch.where(denominator > 0, numerator / denominator, 0)
+    positive = denominator > 0
+    return torch.where(positive, numerator / denominator.where(positive, 1), 0)  # twice, for a finite gradient

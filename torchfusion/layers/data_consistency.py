@@ -190,7 +190,7 @@ def _system(dual: Tensor, sampling: Sampling, weights: Weights) -> Tensor:
 def _iterated(residual: Tensor, sampling: Sampling, modes: Modes, weights: Weights, steps: int) -> Tensor:
     """y for any D."""
     assert sampling.kernel is not None
-    tensors = sampling.rows.detach(), sampling.columns.detach(), sampling.kernel, *modes, *weights
+    tensors = sampling.rows, sampling.columns, sampling.kernel, *modes, *weights
     if torch.compiler.is_compiling() and not any(each.requires_grad for each in (residual, *tensors)):
         return _conjugate_gradients(residual, steps, sampling.stride, *tensors)  # it cannot trace an idle `Function`
     return _Solve.apply(residual, steps, sampling.stride, *tensors)
