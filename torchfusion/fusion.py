@@ -80,10 +80,8 @@ def fuse(
 
 def _with_prior_on_device(settings: Method[Any], images: Any) -> Method[Any]:
     """A function cannot be copied to the CPU as a module is, so the scene goes to it."""
-    prior, first = (
-        getattr(settings, "extra_prior", None),
-        images[0] if isinstance(images, Sequence) and images else None,
-    )
+    prior = getattr(settings, "extra_prior", None)
+    first = images[0] if isinstance(images, Sequence) and images else None
     if prior is None or isinstance(prior, nn.Module) or not isinstance(first, Tensor):
         return settings
     if working_device(first.device) == first.device:

@@ -145,9 +145,8 @@ def _refine(spectra: Spectra, variance: Tensor) -> Tensor:
 
 def _noisy_spectra(image: Tensor, usable: Tensor | None) -> Spectra:
     """The spectra themselves or, given pixels to spare, their finest detail: the same noise, with far less signal."""
-    if min(image.shape[1:]) < 2 or (image[0].numel() if usable is None else usable.sum()) < PIXELS_PER_BAND * len(
-        image
-    ):
+    pixels = image[0].numel() if usable is None else usable.sum()
+    if min(image.shape[1:]) < 2 or pixels < PIXELS_PER_BAND * len(image):
         return Spectra.of(image, usable)
     if usable is not None:
         usable = usable[1:, 1:] & usable[1:, :-1] & usable[:-1, 1:] & usable[:-1, :-1]

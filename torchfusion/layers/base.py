@@ -52,8 +52,7 @@ class SensorLayer(nn.Module, Generic[Plan]):
         chains = [_checked(Chain.of(sensor), index) for index, sensor in enumerate(self.sensors)]
         spatial = [[layer for layer in chain.layers if isinstance(layer, SpatialStep)] for chain in chains]
         coarse = [index for index, steps in enumerate(spatial) if steps]
-        mixing = coarse and any(isinstance(layer, SpectralResponse) for layer in chains[coarse[0]].layers)
-        if len(coarse) != 1 or len(chains) < 2 or mixing:
+        if len(coarse) != 1 or len(chains) < 2 or chains[coarse[0]].mixes:
             raise ValueError(
                 f"{type(self).__name__} takes one sensor that blurs or decimates and keeps the bands, and one or more "
                 "that only mix bands; for any others, use Fusion"

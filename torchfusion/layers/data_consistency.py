@@ -22,7 +22,7 @@ from ..core.linalg import quotient
 from ..core.tensors import as_float, whole_number
 from ..operators.spectral import mix
 from .base import Batch, SensorLayer, as_given
-from .sampling import Sampling, Stride, separably
+from .sampling import Basis, Sampling, Stride
 
 JITTER = 16  # times the dtype's resolution: one sharp band may be a mix of the others
 
@@ -166,14 +166,15 @@ def _solve(residual: Tensor, modes: Modes, weights: Weights, spread: bool) -> Te
     y = G (residual + t eigenvalue / w), and K y = G (residual - S t).
     """
     response, weight, coarse_noise, sharp_noise, _ = weights
-    amplitudes = separably(modes.rows, residual, modes.columns).flatten(2)
+    basis = Basis(modes.rows, modes.columns)
+    amplitudes = basis.analyse(residual)
     diagonal = (modes.power + weight * coarse_noise).reciprocal()
     products = (response[:, None] * response).flatten(0, 1) * coarse_noise.T
     small = (diagonal.mT @ products.T).unflatten(2, sharp_noise.shape) + sharp_noise
     seen = (diagonal * amplitudes).mT @ response.T
     low_rank = ((torch.linalg.inv_ex(small).inverse * seen[:, :, None]).sum(3) @ response).mT
     amplitudes = diagonal * (amplitudes + low_rank * (-coarse_noise if spread else modes.power / weight))
-    return separably(modes.rows.mT, amplitudes.view_as(residual), modes.columns.mT)
+    return basis.synthesise(amplitudes)
 
 
 def _spread(dual: Tensor, sampling: Sampling, weights: Weights) -> Tensor:

@@ -10,29 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.transforms import line_laplacian
-from .sampling import Sampling, separably
+from .sampling import Basis, Sampling
 
 # The residual's spectrum along each axis is (1 / length^2 + laplacian)^-power. Any length from 2 to 4 coarse pixels,
 # and any power from 0.6 to 1, gives the same image to 0.1 dB on average.
 LENGTH, POWER = 3, 0.7
 LEAST_POWER = 1e-6  # of the greatest, along one axis: an eigenvalue below it is rounding
 RINGS = 24  # of the sharp image's frequencies, over which its spectrum is averaged
-
-
-class Basis(NamedTuple):
-    """A matrix for the rows of an image, and one for its columns."""
-
-    rows: Tensor
-    columns: Tensor
-
-    def analyse(self, image: Tensor) -> Tensor:
-        """(scenes, bands, amplitudes)"""
-        return separably(self.rows, image, self.columns).flatten(2)
-
-    def synthesise(self, amplitudes: Tensor) -> Tensor:
-        """The adjoint of `analyse`."""
-        image = amplitudes.unflatten(2, (self.rows.shape[-2], self.columns.shape[-2]))
-        return separably(self.rows.mT, image, self.columns.mT)
 
 
 class Grids(NamedTuple):

@@ -58,6 +58,22 @@ class Sampling(NamedTuple):
         return folded(F.pad(spread, (left, right, top, bottom)), taps, padding)
 
 
+class Basis(NamedTuple):
+    """A matrix for the rows of an image, and one for its columns."""
+
+    rows: Tensor
+    columns: Tensor
+
+    def analyse(self, image: Tensor) -> Tensor:
+        """(scenes, bands, amplitudes)"""
+        return separably(self.rows, image, self.columns).flatten(2)
+
+    def synthesise(self, amplitudes: Tensor) -> Tensor:
+        """The adjoint of `analyse`."""
+        image = amplitudes.unflatten(2, (self.rows.shape[-2], self.columns.shape[-2]))
+        return separably(self.rows.mT, image, self.columns.mT)
+
+
 def separably(rows: Tensor, image: Tensor, columns: Tensor) -> Tensor:
     """rows @ image @ columns^T. The product along the columns is one large one, so it gets the larger image."""
     across = columns[0, 0].T if len(columns) == 1 else columns.mT

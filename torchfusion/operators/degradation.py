@@ -156,7 +156,7 @@ class Convolution(Degradation, tag="convolution"):
         self.size, self.out_size = sizes[0], sizes[-1]
         self.separable = all(psf.is_separable() for psf in psfs)
         paddings = {step.padding for step in steps if isinstance(step, Blur)}
-        self.padding = next((psf.padding for psf in psfs if psf.taps.numel() > 1), self.padding)
+        self.padding = whole.padding if whole.taps.numel() > 1 else self.padding
         tiles_exactly = self.size == (self.ratio * self.out_size[0], self.ratio * self.out_size[1])
         self.periodic = paddings == {"circular"} and tiles_exactly
         self._psfs, self._sizes, self._steps = psfs, sizes, steps

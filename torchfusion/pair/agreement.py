@@ -44,11 +44,12 @@ def differ_by_noise_alone(observations: Observations) -> bool:
     """Noise is no more than an image can hold, no more at edges or the border, and no smoother than the blur."""
     coarse, sharp = observations.coarse, observations.others[0]
     unknown = tuple(item if item is coarse else replace(item, noise_variance=None) for item in observations)
-    for item, variance in zip(
-        observations, fit_spectral_model(replace(observations, items=unknown)).noise_variance, strict=True
-    ):
+    variances = fit_spectral_model(replace(observations, items=unknown)).noise_variance
+    for item, variance in zip(observations, variances, strict=True):
+        if item is coarse:
+            continue
         most = most_noise(item) if item.noise_variance is None else item.noise_variance.maximum(noise_floor(item.image))
-        if item is not coarse and (variance > EXCESS * most)[item.valid_bands].any():
+        if (variance > EXCESS * most)[item.valid_bands].any():
             return False
     usable, low = _comparable(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
     fitted = sharp.offset is not None and bool(sharp.offset.any())
@@ -59,7 +60,8 @@ def differ_by_noise_alone(observations: Observations) -> bool:
         return False
     error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, usable, 1).square()
     contrast = smooth(edges.sum(0))
-    inner = _inner(usable) if _inner(usable).sum() >= FEWEST_LINES**2 else usable
+    inner = _inner(usable)
+    inner = inner if inner.sum() >= FEWEST_LINES**2 else usable
     calm = error[:, inner & (contrast <= contrast[inner].median())].square().mean(1)
     finest = detail(error, usable, 1)[:, usable].square().mean(1) / _finest_share(coarse.spatial.psf)
     allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(usable.sum()))) * calm.minimum(finest)

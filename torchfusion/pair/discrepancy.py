@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.spectra import Spectra
@@ -29,7 +28,7 @@ from .filled import Filled
 from .geometry import Geometry, GeometryFit, gradient_at, toned
 from .images import Reduction
 from .noise import flat_region_noise, sharp_noise
-from .outliers import HotPixels
+from .outliers import HotPixels, unmatched
 
 FEW_COMPONENTS, MOST_COMPONENTS = 8, 16  # whose local errors are sought; the others hold little but noise
 INSIDE = 0.02  # squared coarse pixels: a pixel that sees further past the border says nothing of the sharp image
@@ -112,7 +111,7 @@ def take_apart(
         weights, degraded = fit.weights * (1 - wrong + 1e-3), sample(fit.kernel(linear), places).double()
         reverse = known.reverse if known else _reverse(images.coarse, degraded, fit, weights)
         expected = mix(reverse[:, :-1], images.coarse) + reverse[:, -1:, None]
-        right = valid & (F.max_pool2d(wrong[None], 3, 1, 1)[0] < 0.5)
+        right = valid & ~unmatched(wrong)
         expected += fill_nodata(degraded - expected, right.expand_as(expected))
         share = spatial.interpolate(wrong[None].to(linear)).clamp(0, 1).where(sharp.valid, 1)
     linear = torch.lerp(linear, spatial.back_project(expected.to(linear)), share) if share.any() else linear

@@ -11,7 +11,6 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tags import Stored
@@ -22,7 +21,7 @@ from .canonical import Canonical
 from .displacement import Displacement
 from .images import PairImages
 from .kernel import Kernel, KernelFamily
-from .outliers import Mismatch
+from .outliers import Mismatch, unmatched
 
 ROUNDS, TONE_ROUND = 7, 3  # by the fourth, gamma shows which of its prior's two modes it is near
 BORDER_ROUNDS = 0, 3  # at once, since a wrong border pulls on everything, and again once the kernel is near
@@ -226,7 +225,7 @@ class GeometryFit:
     def _leave_out_mismatch(self) -> None:
         """No weight could stop the whitening filter from spreading a cloud all over the image."""
         wrong = self.mismatch.probability(self.images.coarse, self.seen, self.images.shared)
-        rest = replace(self.images, excluded=F.max_pool2d(wrong[None], 3, 1, 1)[0] > 0.5)
+        rest = replace(self.images, excluded=unmatched(wrong))
         if rest.comparable and not torch.equal(rest.valid, self.images.valid):
             self.images = rest
             self._start()

@@ -29,7 +29,7 @@ from .geometry import ROUNDS, GeometryFit
 from .images import PairImages, nodes_of
 from .kernel import Kernel
 from .noise import flat_region_noise
-from .outliers import NEGLIGIBLE
+from .outliers import NEGLIGIBLE, unmatched
 from .regridding import with_one_blur
 from .sharp_psf import CAUTIOUS, EXACT, inverse, undone
 
@@ -67,11 +67,12 @@ def reconciled(observations: Observations, model: PairModel | None) -> tuple[Pai
         discrepancy, parts = _taken_apart(observations, *excerpt(*images, coarse.ratio), None)
     if discrepancy is not None and (model is not None or is_large(coarse.image, coarse.ratio)):
         _, parts = _taken_apart(observations, *images, discrepancy)
-    cleaned = observations if parts is None else _without_local_errors(observations, parts)
-    if model is None:
-        plain = parts is not None and differ_by_noise_alone(cleaned)
-        model = PairModel(None if plain else _channels(observations, discrepancy), discrepancy)
-    return model, cleaned if model.channels is None else _put_together(observations, model, parts)
+    if model is None or model.channels is None:
+        cleaned = observations if parts is None else _without_local_errors(observations, parts)
+        if model is not None or (parts is not None and differ_by_noise_alone(cleaned)):
+            return model or PairModel(None, discrepancy), cleaned
+        model = PairModel(_channels(observations, discrepancy), discrepancy)
+    return model, _put_together(observations, model, parts)
 
 
 def _without_local_errors(observations: Observations, parts: Parts) -> Observations:
@@ -80,8 +81,7 @@ def _without_local_errors(observations: Observations, parts: Parts) -> Observati
     image = parts.sharp if sharp.offset is None else parts.sharp - sharp.offset.to(parts.sharp)[:, None, None]
     observations = observations.with_item(sharp, replace(sharp, image=image))
     mended = coarse.image - (parts.hot + parts.local).to(coarse.image)
-    unmatched = F.max_pool2d(parts.mismatch[None], 3, 1, 1)[0] > 0.5
-    observations = observations.with_item(coarse, replace(coarse, image=mended, unmatched=unmatched))
+    observations = observations.with_item(coarse, replace(coarse, image=mended, unmatched=unmatched(parts.mismatch)))
     variance = _lost_variance(observations, image, parts.mismatch.to(image))
     return replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
 

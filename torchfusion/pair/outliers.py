@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.tags import Stored
@@ -65,6 +66,11 @@ class HotPixels(Stored, tag="hot pixels"):
         """(height, width): from 0 for an ordinary pixel to 1 for a hot one."""
         allowed = HOT * self.deviation[:, None, None] * _allowance(degraded, valid, self.contrast)
         return _unless_negligible(_step((detail(residual, valid, 1) / allowed).square().mean(0)))
+
+
+def unmatched(probability: Tensor) -> Tensor:
+    """(height, width): the pixels that a mismatch is likely to touch, itself or next door."""
+    return F.max_pool2d(probability[None], 3, 1, 1)[0] > 0.5
 
 
 def _step(ratio: Tensor) -> Tensor:

@@ -27,8 +27,8 @@ from ..operators.degradation import Convolution
 from ..operators.filters import detail
 from ..operators.spectral import mix
 from ..operators.warp import is_inside, lattice, sample, shifter
+from .search import HIGH_PASS
 
-DETAIL = 0.9  # share of the neighbours' mean taken off: haze and shading differ between sensors, edges do not
 OVERHANG = 0.51  # of a pixel: a regular pixel further than this past the last true one is nodata
 
 
@@ -36,7 +36,7 @@ def guide_gain(image: Tensor, low: Tensor, usable: Tensor | None) -> Tensor:
     """A: the regression of the image's detail on that of `low`, on the same grid."""
     usable = torch.ones_like(image[0], dtype=torch.bool) if usable is None else usable
     with torch.no_grad():
-        return regress(detail(image, usable, DETAIL), detail(low, usable, DETAIL), usable, usable.sum())[0]
+        return regress(detail(image, usable, HIGH_PASS), detail(low, usable, HIGH_PASS), usable, usable.sum())[0]
 
 
 def moved(image: Tensor, usable: Tensor, seen: Tensor, lows: Sequence[Tensor], maps: Sequence[Tensor]) -> Tensor:
