@@ -28,7 +28,6 @@ from torchfusion.observations.images import observe
 from torchfusion.operators.degradation import Convolution
 from torchfusion.operators.separable import Separable
 from torchfusion.priors.stationary_fit import fit_matern
-from torchfusion.solvers import dual
 from torchfusion.solvers.coarse_holes import CoarseHoles
 from torchfusion.solvers.fourier import FourierSolver
 from torchfusion.solvers.preconditioner import LocalPreconditioner
@@ -122,12 +121,6 @@ def test_the_covariance_of_a_difference_is_the_dense_one(name):
     )
     found = FourierSolver(posterior.likelihood, posterior.prior.matern).difference_covariance()
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", ["reflect, even kernel", "replicate, blocks", "ratio 1"])
-def test_a_scene_too_long_for_the_coarse_grid_is_solved_alike(name, monkeypatch):
-    monkeypatch.setattr(dual, "LONGEST_SIDE", 0)
-    test_the_mean_is_the_dense_solution(name)
 
 
 def test_the_preconditioner_knows_of_nodata():

@@ -15,7 +15,7 @@ from ..core.spectra import Spectra
 from ..core.tags import Stored
 from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands
-from ..operators.spectral import mix
+from ..operators.spectral import mix, mix_stack
 
 # Past this ratio of signal to noise variance, the solves need float64: float32 lost 0.04 dB at 3e6, and 6 dB at 6e7.
 FLOAT32_DYNAMIC_RANGE = 5e6
@@ -37,8 +37,8 @@ class Subspace(Stored, tag="subspace"):
 
     def expand(self, coefficients: Tensor) -> Tensor:
         """The result, (bands, height, width), in the dtype of `coefficients`."""
-        mean, basis = self.mean[: self.bands, None].to(coefficients), self.basis[: self.bands].to(coefficients)
-        return torch.addmm(mean, basis, coefficients.flatten(1)).unflatten(1, coefficients.shape[1:])
+        image = mix_stack(self.basis[: self.bands], coefficients)
+        return image.add_(self.mean[: self.bands, None, None].to(image))
 
     def project(self, coarse: Observation) -> Tensor:
         """The coarse image's coefficients, on its own grid. A band without data counts as the mean."""

@@ -60,5 +60,5 @@ class Hardie(Method[HardieModel]):
             [variance if item is coarse else torch.full_like(variance, torch.inf) for item, variance in variances]
         )
         return Estimate(
-            subspace.expand(GaussianPosterior.stationary(likelihood, Matern(fitted.covariance), mean).mean(mean))
+            subspace.expand(GaussianPosterior.stationary(likelihood, Matern(fitted.covariance), mean).mean())
         )

@@ -25,6 +25,7 @@ class ChannelBasis:
     """
 
     basis: Tensor  # W, (K, K), float64
+    unseen: int  # how many of the first channels the sharp images cannot see
 
     @staticmethod
     def of(likelihood: Likelihood, matern: Matern) -> ChannelBasis:
@@ -32,7 +33,7 @@ class ChannelBasis:
         weights, basis = diagonalise_together(matern.inverse_covariance, sharp)
         unseen = basis[:, : int((weights <= UNSEEN * weights[-1]).sum())]
         unseen.copy_(unseen @ torch.linalg.eigh(unseen.T @ likelihood.coarse.gram @ unseen).eigenvectors)
-        return ChannelBasis(basis)
+        return ChannelBasis(basis, unseen.shape[1])
 
     def weights(self, term: Term) -> Tensor:
         """(K, 1, 1), float64: the precision that one pixel of an image gives each channel."""

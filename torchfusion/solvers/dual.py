@@ -11,7 +11,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..core.blocks import channel_groups
+from ..core.blocks import allocate, channel_groups
 from ..core.linalg import dot
 from ..core.pixel_matrices import apply
 from ..core.sharing import shared
@@ -21,92 +21,86 @@ from ..operators.spectral import mix
 from ..priors.stationary import Matern, StationaryPrior
 from .channels import ChannelBasis, inverse_capacitance
 
-LONGEST_SIDE = 768  # coarse pixels. A step costs each pixel in proportion to this; past it, FFTs are quicker.
 LOST_STEP = 8  # units in the last place of the solution: a step this small only chases rounding error
 
 
 class DualSolver:
-    """For a separable D, which takes the DCT's amplitudes to the coarse image by one dense matrix per axis.
+    """For a separable D. A step costs two DCTs, and banded products with D.
 
     The coarse image is held in a basis that makes F V F^T nearly diagonal, so that diagonal is the preconditioner.
     """
 
     @staticmethod
     def suits(likelihood: Likelihood) -> bool:
-        spatial = likelihood.coarse.observation.spatial
-        open_border = not likelihood.observations.periodic
-        return open_border and likelihood.two_grids and spatial.separable and max(spatial.out_size) <= LONGEST_SIDE
+        separable = likelihood.coarse.observation.spatial.separable
+        return separable and likelihood.two_grids and not likelihood.observations.periodic
 
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood, prior: StationaryPrior) -> None:
         coarse, self.channels = likelihood.coarse, ChannelBasis.of(likelihood, prior.matern)
         self.transform: RealTransform = prior.transform
-        dtype, matrices = coarse.target.dtype, coarse.observation.spatial.matrices
+        self.spatial, dtype = coarse.observation.spatial, coarse.target.dtype
         sharp = torch.stack([self.channels.weights(term) for term in likelihood.others]).sum(0)
-        deviation = (prior.stiffness.to(dtype) + sharp.to(dtype)).rsqrt_()  # V^1/2
-        self._groups = [(group, deviation[group]) for group in channel_groups(deviation)]
+        self.variance = (prior.stiffness.to(dtype) + sharp.to(dtype)).reciprocal_()  # V
         self.bands, self.root = torch.linalg.qr(coarse.whitened_mixing @ self.channels.basis)
+        matrices = self.spatial.matrices
         axes = zip((matrices.rows, matrices.columns), self.transform.frequencies(), strict=True)
-        key = coarse.observation.spatial, prior.matern.offset
-        modes = shared(key, lambda: [_modes(*axis, prior.matern) for axis in axes])
-        (self.row_modes, rows), (self.column_modes, columns) = modes
-        self.rows, self.columns = rows.to(dtype), columns.to(dtype)
-        squares = self.rows.square(), self.columns.square()
-        seen = [_down_rows(squares[0], part.square()) @ squares[1].T for _, part in self._groups]
-        self.preconditioner = inverse_capacitance(self.root, torch.cat(seen))
+        modes = shared((self.spatial, prior.matern.offset), lambda: [_modes(*axis, prior.matern) for axis in axes])
+        (self.rows, row_shares), (self.columns, column_shares) = modes
+        alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
+        seen = row_shares.to(dtype) @ (self.variance[alike:] @ column_shares.T.to(dtype))
+        self.preconditioner = inverse_capacitance(self.root, torch.cat([seen[:1].expand(alike, -1, -1), seen]))
 
     def solve(self, rhs: Tensor, data: Tensor | None, tolerance: float, iterations: int) -> tuple[Tensor, bool]:
         """x for r = `rhs` and w = `data`, and whether its error fell to `tolerance` of it, in the posterior's norm.
 
         F^T w could be part of r, but the steps would then have to cancel it, which takes twice as many.
+        With `data`, r must come from the sharp images alone, and so is zero in the channels that they cannot see.
         """
-        whitened = self.channels.split(rhs)  # becomes V^-1/2 x, in the DCT
-        for group, deviation in self._groups:
-            torch.mul(self.transform.analyse(whitened[group]), deviation, out=whitened[group])
-        converged = self._iterate(whitened, data, tolerance, iterations)
-        for group, deviation in self._groups:
-            whitened[group] = self.transform.synthesise(whitened[group] * deviation)
-        return self.channels.join_(whitened), converged
+        solution, energy, first = self.channels.split(rhs), 0.0, 0 if data is None else self.channels.unseen
+        solution[:first] = 0
+        rest, variance = solution[first:], self.variance[first:]
+        for group in channel_groups(rest):
+            filtered = self.transform.filter(rest[group], variance[group])
+            energy += float(dot(filtered, rest[group]))
+            rest[group] = filtered
+        converged = self._iterate(solution, energy, data, tolerance, iterations)
+        return self.channels.join_(solution), converged
 
-    @torch.inference_mode()  # spares each small operation its bookkeeping; no tensor made here outlives it
-    def _iterate(self, whitened: Tensor, data: Tensor | None, tolerance: float, iterations: int) -> bool:
-        """Each residual is computed afresh from the solution. That costs no more, and corrects rounding errors."""
-        wanted = self.root.new_zeros(self.preconditioner.shape[1:])  # w - z
-        if data is not None:
-            wanted += self.row_modes.T @ mix(self.bands.T, data.double()) @ self.column_modes
-        direction, change, size = torch.zeros_like(wanted), torch.empty_like(whitened), 1.0
+    def _iterate(self, solution: Tensor, energy: float, data: Tensor | None, tolerance: float, iterations: int) -> bool:
+        """The `solution` starts at V r. Its `energy` is x^T V^-1 x, and `seen` is F x."""
+        seen = self._mixed(torch.cat([self.spatial(solution[group]) for group in channel_groups(solution)]))
+        residual = -seen if data is None else self.rows.T @ mix(self.bands.T, data.double()) @ self.columns - seen
+        direction, change, size = torch.zeros_like(seen), allocate(solution), 1.0
         lost = LOST_STEP * torch.finfo(change.dtype).eps
         for _ in range(iterations):
-            seen, energy = self._forward(whitened), _energy(whitened)
-            residual = wanted - seen
             if not _energy(residual) > tolerance**2 * (energy + _energy(seen)):
                 return True
             preconditioned = apply(self.preconditioner, residual)
             size, previous = float(dot(residual, preconditioned)), size
             direction = preconditioned.add_(direction, alpha=size / previous)
-            self._adjoint(direction, out=change)
-            change_energy = _energy(change)
+            seen_change = self._kriged(direction, out=change)
+            change_energy = float(dot(direction, seen_change))
             step = float(dot(residual, direction)) / (_energy(direction) + change_energy)
-            whitened.add_(change, alpha=step)
-            wanted.sub_(direction, alpha=step)
+            energy += step * (2 * float(dot(direction, seen)) + step * change_energy)
+            solution.add_(change, alpha=step)
+            seen.add_(seen_change, alpha=step)
+            residual.sub_(seen_change.add_(direction), alpha=step)
             if step**2 * change_energy < lost**2 * energy:
                 return True
         return False
 
-    def _forward(self, whitened: Tensor) -> Tensor:
-        """F V^1/2, in float64."""
-        parts = [_down_rows(self.rows, whitened[group] * deviation) for group, deviation in self._groups]
-        return mix(self.root, (torch.cat(parts) @ self.columns.T).double())
+    def _kriged(self, dual: Tensor, out: Tensor) -> Tensor:
+        """F V F^T z. V F^T z goes to `out`."""
+        coarse = self.rows.to(out) @ mix(self.root.T, dual).to(out) @ self.columns.T.to(out)
+        for group in channel_groups(out):
+            out[group] = self.transform.filter(self.spatial.adjoint(coarse[group]), self.variance[group])
+            coarse[group] = self.spatial(out[group])
+        return self._mixed(coarse)
 
-    def _adjoint(self, dual: Tensor, out: Tensor) -> None:
-        """V^1/2 F^T"""
-        wide = mix(self.root.T, dual).to(out) @ self.columns
-        for group, deviation in self._groups:
-            torch.mul(_down_rows(self.rows.T, wide[group]), deviation, out=out[group])
-
-
-def _down_rows(matrix: Tensor, image: Tensor) -> Tensor:
-    return matrix.expand(image.shape[0], -1, -1).bmm(image)
+    def _mixed(self, coarse: Tensor) -> Tensor:
+        """F x from D x, in the coarse modes and in float64."""
+        return mix(self.root, (self.rows.T.to(coarse) @ coarse @ self.columns.to(coarse)).double())
 
 
 def _energy(image: Tensor) -> float:
@@ -114,7 +108,7 @@ def _energy(image: Tensor) -> float:
 
 
 def _modes(matrix: Tensor, frequencies: Tensor, matern: Matern) -> tuple[Tensor, Tensor]:
-    """Along one axis: the eigenvectors of a smooth field's covariance as `matrix` sees it, and each cosine in them."""
+    """Along one axis: the eigenvectors of a smooth field's covariance as `matrix` sees it, and each cosine's power."""
     cosines = cosine_transform(matrix[:, None])[:, 0]
     modes = torch.linalg.eigh(cosines / (matern.offset + line_laplacian(frequencies)) @ cosines.T).eigenvectors
-    return modes, modes.T @ cosines
+    return modes, (modes.T @ cosines).square()

@@ -87,11 +87,9 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
             return self.solve(rhs, DRAW_TOLERANCE, iterations)
         return truncated_conjugate_gradients_(self.precision, rhs, self.solver, negligible * rhs.numel(), iterations)
 
-    def mean(
-        self, start: Tensor | None = None, tolerance: float | None = None, iterations: int | None = None
-    ) -> Tensor:
-        """The posterior mean, as a Newton step from `start`. Gradients are implicit: they cost one more solve."""
-        start, likelihood = self.prior.mean if start is None else start, self.likelihood
+    def mean(self, tolerance: float | None = None, iterations: int | None = None) -> Tensor:
+        """The posterior mean, as a Newton step from the prior's. Gradients are implicit: they cost one more solve."""
+        start, likelihood = self.prior.mean, self.likelihood
         with torch.no_grad():
             if isinstance(self.solver, DualSolver):
                 rhs, data = self.negative_gradient(start, likelihood.others), likelihood.coarse.residual(start)
