@@ -113,7 +113,7 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
     spatial = _narrowed(coarse, agreement)
     image, guide, wrong, doubt = coarse.image, sharp.image, torch.zeros_like(coarse.image[0]), 1.0
     if parts is not None and model.discrepancy is not None:
-        guide, wrong, doubt = parts.sharp, parts.mismatch.to(wrong), (1 - model.discrepancy.geometry.trust) ** 2
+        guide, wrong, doubt = parts.sharp, parts.mismatch.to(wrong), 1 - model.discrepancy.geometry.trust
         with torch.no_grad():
             wide, narrow = (_degraded(guide, each, sharp) for each in (coarse.spatial, spatial))
             degraded = torch.lerp(wide, narrow, agreement)
