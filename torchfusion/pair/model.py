@@ -120,7 +120,7 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
             change = (mix(model.discrepancy.gain, degraded) + parts.residual - image).to(image)
         image = image + change
     guide = undone(guide, sharp.spatial.psf, CAUTIOUS)
-    low, variance = spatial(guide), _lost_variance(observations, guide, 1 - (1 - wrong) * (1 - doubt))
+    low, variance = spatial(guide), _lost_variance(observations, guide, 1 - (1 - wrong) * (1 - doubt**2))
     if doubt > NEGLIGIBLE:  # a match that may be chance lends only so much of its detail
         guide = torch.lerp(guide, spatial.back_project(low), doubt)
     identity = Identity(observations.size, guide.device)
