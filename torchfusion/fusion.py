@@ -16,6 +16,7 @@ from .inputs import Inputs, check_sensors, is_per_scene
 from .methods import resolve_method
 from .methods.base import Method
 from .monitoring import open_writer
+from .report.page import log_page
 from .result import FusionInterrupted, FusionResult
 from .scenes import fuse_inputs
 
@@ -58,7 +59,8 @@ def fuse(
     all_bands: return the bands of every image, in the order given, with each coarser image sharpened.
     guess: another method's fused image, such as a network's. "adaptive" and "closed_form" weigh it against their own.
     reference: the true scene. It is used only to log the quality.
-    log_dir, writer: where TensorBoard events go: a folder, or your own writer, which stays open.
+    log_dir, writer: where TensorBoard events go: a folder, which gets the report too, or your own writer, which
+        stays open.
     progress: whether to show a progress bar. By default there is one on a terminal.
     checkpoint: a file in which a sampler saves its state as it goes. If it exists, the run resumes from it.
     """
@@ -74,6 +76,9 @@ def fuse(
         except FusionInterrupted as interruption:
             _hand_back(interruption.result, images, sensors, working)
             raise
+        if events is not None and log_dir is not None:  # a page takes too long for each step of the caller's own loop
+            for scene in range(len(inputs)):
+                log_page(events, result._assess(scene, with_std=True), scene)
     _hand_back(result, images, sensors, working)
     return result
 

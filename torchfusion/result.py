@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -17,6 +18,10 @@ from .core.tensors import whole_number
 from .inputs import Inputs
 from .methods.base import Estimate
 from .metrics.intervals import checked_level
+from .report.assessment import Assessment
+from .report.diagnostics import Diagnostics
+from .report.page import checked_path, save_page
+from .report.record import Record
 
 STD_DRAWS = 32  # where `std` comes from exact draws, this many put its relative error at 12%
 
@@ -25,6 +30,7 @@ class FusedScene(NamedTuple):
     estimate: Estimate
     observed: Tensor
     sensors: list[nn.Module]
+    record: Record
 
 
 class FusionResult:
@@ -36,11 +42,13 @@ class FusionResult:
     image: the posterior mean, (bands, height, width).
     noise_variance: for each image, a variance per band; None for a method that models no noise.
     sensors: the sensors that were used, given or estimated.
-    diagnostics: what the method says of its own run, by name.
+    diagnostics: what the method says of its own run, by name, and four figures that are measured when first read:
+        "consistency", "detail_kept", "mtf_gain" and "shift".
     observed: False at pixels that no sensor saw and in bands without data, where `image` is only the prior's guess.
     """
 
     _device: torch.device | None = None  # of the images, where the work was done on another
+    _records: Sequence[Record] = ()  # a result that an earlier release pickled has none
 
     def __init__(self, scenes: Sequence[FusedScene], inputs: Inputs, seed: int) -> None:
         estimates, batched = [scene.estimate for scene in scenes], inputs.batched
@@ -51,7 +59,8 @@ class FusionResult:
         self.sensors: Any = [scene.sensors for scene in scenes] if differ else scenes[0].sensors
         variances = [estimate.noise_variance for estimate in estimates if estimate.noise_variance is not None]
         self.noise_variance = [self._gather(each).detach() for each in zip(*variances, strict=True)] or None
-        diagnostics: list[Mapping[str, Any]] = [dict(estimate.diagnostics) for estimate in estimates]
+        self._records = [scene.record for scene in scenes]
+        diagnostics = [Diagnostics.of(each.diagnostics, self._assess(scene)) for scene, each in enumerate(estimates)]
         self.diagnostics: Any = diagnostics if batched else diagnostics[0]
 
     def _move_to(self, device: torch.device) -> None:
@@ -106,6 +115,28 @@ class FusionResult:
             for sample in samples:
                 torch.add(self.image, self._gather([draw(generator) for draw in draws]), out=sample)
         return samples
+
+    @uncompiled
+    def report(self, path: str | os.PathLike[str], scene: int = 0) -> None:
+        """Write one page by which to judge the result with no reference.
+
+        Args:
+            path: a name that ends in .png or .pdf.
+            scene: which one of a batch, from 0.
+        """
+        if not self._records:
+            raise ValueError("this result is from a release that did not keep its inputs; fuse again for a report")
+        if whole_number(scene, "scene", least=0) >= len(self._records):
+            raise ValueError(f"scene is {scene}, but the result has {len(self._records)}, counted from 0")
+        save_page(checked_path(path), self._assess(scene, with_std=True))
+
+    def _assess(self, scene: int, with_std: bool = False) -> Assessment:
+        record, std = self._records[scene], self.std if with_std else None
+        bands = slice(*record.bands)
+        image = self._estimates[scene].image.detach()[bands].to(self._dtype)
+        if std is None:
+            return Assessment(record, image)
+        return Assessment(record, image, (std[scene] if self._batched else std).detach()[bands].to(image.device))
 
     def __repr__(self) -> str:
         return f"FusionResult(image={tuple(self.image.shape)}, dtype={self.image.dtype})"

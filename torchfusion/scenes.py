@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .calibration.acquisition import Acquisition, warn_of_bands_left_out
 from .core.context import numerics
+from .core.notices import collecting
 from .core.sharing import sharing
 from .inputs import Inputs
 from .methods.base import Method, Stopped
@@ -17,6 +19,7 @@ from .methods.stacking import as_it_is, stack
 from .monitoring import Monitor
 from .observations.roles import further_parts
 from .pair.agreement import warn_of_discrepancy
+from .report.record import Record, snapshot
 from .result import FusedScene, FusionInterrupted, FusionResult
 from .storage.checkpoint import Checkpoint
 
@@ -56,14 +59,22 @@ def fuse_inputs(
                 estimate, stopped = interruption.estimate.of_result(observations), True
         if not (part or stopped or inputs.of_scene(scene)[1]) and estimate.noise_variance is not None:
             warn_of_discrepancy(observations, estimate.noise_variance)
+        record = Record(
+            type(method).__name__,
+            [image.detach().clone() for image in images[: len(observations)]],
+            [snapshot(sensor) for sensor in acquisition.known_sensors],
+            acquisition.pair,
+            estimate.noise_variance and [variance.detach() for variance in estimate.noise_variance],
+        )
         fused = FusedScene(
             estimate.on_result_grid(observations),
             observations.on_result_grid(observations.observed()),
             acquisition.known_sensors,
+            record,
         )
         return _Part(fused, acquisition, [item.ratio for item in observations], observations.coarse_index, stopped)
 
-    def fuse_scene(index: int) -> None:
+    def fuse_scene(index: int, notices: list[str]) -> None:
         images, acquisition = inputs.scene(index)
         main = last = fuse_part(
             images if inputs.guess is None else [*images, inputs.guess[index]], acquisition, index, 0
@@ -77,7 +88,8 @@ def fuse_inputs(
                     last = fuse_part([images[each] for each in part], main.acquisition.of_part(part), index, number)
                     done[part[0]] = last.fused
         finally:
-            scenes.append(_all_bands(images, main.fused, done) if inputs.all_bands else main.fused)
+            fused = _all_bands(images, main, done) if inputs.all_bands else main.fused
+            scenes.append(fused._replace(record=replace(fused.record, notices=notices)))
         if last.stopped:
             raise KeyboardInterrupt
 
@@ -85,7 +97,8 @@ def fuse_inputs(
     with numerics(inputs.device, differentiable), sharing(len(inputs) > 1 and not (inputs.blind or inputs.per_scene)):
         try:
             for index in range(len(inputs)):
-                fuse_scene(index)
+                with collecting() as notices:
+                    fuse_scene(index, notices)
         except KeyboardInterrupt:
             if not scenes:
                 raise
@@ -103,16 +116,18 @@ class _Part(NamedTuple):
     stopped: bool  # by Ctrl-C
 
 
-def _all_bands(images: list[Tensor], main: FusedScene, done: dict[int, FusedScene]) -> FusedScene:
+def _all_bands(images: list[Tensor], part: _Part, done: dict[int, FusedScene]) -> FusedScene:
     """An image that is not `done` is on the result's grid already, or Ctrl-C came before its turn."""
+    main, start = part.fused, sum(len(image) for image in images[: part.coarse])
     size, estimates, observed = main.observed.shape[1:], [], []
     for index, image in enumerate(images):
         if index in done:
-            estimate, seen, _ = done[index]
+            estimate, seen, *_ = done[index]
         else:
             image = image if image.shape[1:] == size else image.new_full((len(image), *size), torch.nan)
             variances = main.estimate.noise_variance
             estimate, seen = as_it_is(image, None if variances is None else variances[index]), image.isfinite()
         estimates.append(estimate)
         observed.append(seen)
-    return FusedScene(stack(estimates, main.estimate), torch.cat(observed), main.sensors)
+    record = replace(main.record, bands=(start, start + len(main.estimate.image)))
+    return FusedScene(stack(estimates, main.estimate), torch.cat(observed), main.sensors, record)

@@ -16,6 +16,7 @@ from typing import Any
 
 from torch import nn
 
+from ..core.notices import collecting
 from ..io import Source, check_outputs
 from ..io.encoding import TYPES
 from ..methods import METHODS
@@ -24,6 +25,7 @@ from ..pipeline.enlarged import reduced_if_enlarged
 from ..pipeline.files import fuse_files
 from ..pipeline.placement import pixel_size
 from ..pipeline.scene import Written, file_roles
+from ..report.text import summary
 from ..result import FusionInterrupted
 from ..storage.sensor_file import load_sensors, save_sensors
 from . import INTERRUPTED, options
@@ -39,6 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help=".tif, .mat or .npy")
     parser.add_argument("--method", choices=METHODS, default="hmc", help="default hmc")
     parser.add_argument("--std", type=Path, metavar="FILE", help="also write the posterior standard deviation")
+    parser.add_argument("--report", type=Path, metavar="FILE", help="a page to judge the result by: .png or .pdf")
     parser.add_argument("--all-bands", action="store_true", help="the bands of every image, in the order given")
     parser.add_argument(
         "--guess", metavar="FILE", help="another method's result, for adaptive or closed_form to improve on"
@@ -69,6 +72,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int | None:
+    with collecting():  # for the report, since opening the files may warn too
+        return _fuse(arguments)
+
+
+def _fuse(arguments: Namespace) -> int | None:
     method, sources = _method(arguments), _sources(arguments)
     folders = [image for image in arguments.images if Path(image).expanduser().is_dir()]
     read = [
@@ -77,9 +85,11 @@ def run(arguments: Namespace) -> int | None:
         *options.option_files(arguments),
         *filter(None, [arguments.load_sensors, arguments.guess]),
     ]
-    check_outputs(read, [arguments.output, arguments.std, arguments.checkpoint, arguments.save_sensors])
+    check_outputs(
+        read, [arguments.output, arguments.std, arguments.checkpoint, arguments.save_sensors, arguments.report]
+    )
     names = ("std", "seed", "refine", "tile", "workers", "scheduler", "log_dir", "checkpoint", "dtype", "keep_collar")
-    settings = {name: getattr(arguments, name) for name in (*names, "all_bands")}
+    settings = {name: getattr(arguments, name) for name in (*names, "all_bands", "report")}
     settings["guess"] = None if arguments.guess is None else options.open_named(arguments.guess, arguments)
     try:
         written = fuse_files(sources, arguments.output, _sensors(arguments, sources), method=method, **settings)
@@ -91,6 +101,7 @@ def run(arguments: Namespace) -> int | None:
         return INTERRUPTED
     _save_sensors(arguments, written.sensors)
     print(f"{arguments.output}: {options.describe_shape(written.shape)}{_tiles(written)}")
+    print(summary(written.diagnostics))
     return None
 
 

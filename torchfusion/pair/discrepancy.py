@@ -87,6 +87,7 @@ class Parts(NamedTuple):
     local: Tensor  # o, but for the outliers
     hot: Tensor  # what hot pixels held
     mismatch: Tensor  # (height, width): the probability that the sharp image shows something else
+    weights: Tensor  # (height, width): Student's t, of the geometry's fit
 
 
 def take_apart(
@@ -152,7 +153,7 @@ def take_apart(
             noise = sharp_noise(flat, degraded, placed, errors.pooled_noise, fit, weights).maximum(noise_floor(linear))
             known = Discrepancy(images.reduction, geometry, units, reverse, gain, hot_pixels, components, errors, noise)
         found = mix(components.basis, local.posterior_mean(errors).double())
-    return known, Parts(linear, residual - found, found, hot, wrong)
+    return known, Parts(linear, residual - found, found, hot, wrong, fit.weights)
 
 
 def _reverse(coarse: Tensor, degraded: Tensor, fit: GeometryFit, weights: Tensor) -> Tensor:

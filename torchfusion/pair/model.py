@@ -61,7 +61,7 @@ def reconciled(observations: Observations, model: PairModel | None) -> tuple[Pai
     observations = observations.with_item(coarse, with_one_blur(coarse, sharp.image))
     if model is None and differ_by_noise_alone(observations):
         return PairModel(), observations
-    images, parts = (_with_nan(replace(observations.coarse, offset=None)), _with_nan(sharp)), None
+    images, parts = (with_nan(replace(observations.coarse, offset=None)), with_nan(sharp)), None
     discrepancy = None if model is None else model.discrepancy
     if model is None:
         discrepancy, parts = _taken_apart(observations, *excerpt(*images, coarse.ratio), None)
@@ -73,6 +73,15 @@ def reconciled(observations: Observations, model: PairModel | None) -> tuple[Pai
             return model or PairModel(None, discrepancy), cleaned
         model = PairModel(_channels(observations, discrepancy), discrepancy)
     return model, _put_together(observations, model, parts)
+
+
+def disagreement(observations: Observations, discrepancy: Discrepancy) -> tuple[Tensor, Tensor]:
+    """Each coarse pixel's weight, and the probability of a mismatch there or of a match by chance throughout."""
+    coarse, sharp = observations.coarse, observations.others[0]
+    images = with_nan(replace(with_one_blur(coarse, sharp.image), offset=None)), with_nan(sharp)
+    _, parts = _taken_apart(observations, *images, discrepancy)
+    assert parts is not None
+    return parts.weights, 1 - (1 - parts.mismatch) * discrepancy.geometry.trust
 
 
 def _without_local_errors(observations: Observations, parts: Parts) -> Observations:
@@ -143,7 +152,7 @@ def _channels(observations: Observations, discrepancy: Discrepancy | None) -> Ch
         if item is coarse:
             return noise_floor(item.image) if discrepancy is None else discrepancy.coarse_noise
         if item is not sharp or discrepancy is None:
-            return flat_region_noise(Filled.of(_with_nan(item)))
+            return flat_region_noise(Filled.of(with_nan(item)))
         variance = discrepancy.sharp_noise * inverse(sharp.spatial.psf, CAUTIOUS).noise_gain.clamp(max=1)
         grain = (GRAIN * discrepancy.units.flatten()).square() * (len(observations) == 2 and len(variance) == 1)
         return (variance - grain).maximum(LEAST_NOISE * variance)
@@ -175,7 +184,7 @@ def _narrowed(coarse: Observation, agreement: float) -> Degradation:
     return spatial if scale.min() == 1 else regular_degradation(narrower, spatial.size, coarse.image)
 
 
-def _with_nan(item: Observation) -> Tensor:
+def with_nan(item: Observation) -> Tensor:
     """The image as it was given."""
     image = item.image if item.offset is None else item.image + item.offset.to(item.image)[:, None, None]
     return image.where(item.valid_bands[:, None, None] if item.valid is None else item.valid, torch.nan)

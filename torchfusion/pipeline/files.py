@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from ..core.memory import available_memory
-from ..core.notices import warn
+from ..core.notices import collecting, warn
 from ..core.randomness import choose_seed
 from ..core.tensors import whole_number
 from ..inputs import Inputs
@@ -24,13 +24,19 @@ from ..io.writing import check_format
 from ..methods import resolve_method
 from ..methods.base import Method
 from ..monitoring import open_writer
+from ..report.assessment import Assessment
+from ..report.page import checked_path, log_page, save_page
 from ..result import FusionInterrupted, FusionResult
 from ..scenes import fuse_inputs
 from ..storage.version_1 import name_aside
+from .reporting import of_files
 from .scene import FileScene, Written
 from .tiling.folder import Folder
 from .tiling.planning import Request
 from .tiling.runner import fuse_in_tiles
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
 def fuse_files(
@@ -53,6 +59,7 @@ def fuse_files(
     keep_collar: bool = False,
     all_bands: bool = False,
     guess: ImagePath | Source | None = None,
+    report: FilePath | None = None,
 ) -> Written:
     """Fuse image files into `output`, which gets the sharpest one's grid and the coarse one's bands.
 
@@ -64,21 +71,24 @@ def fuse_files(
     scheduler: a `dask.distributed` client or a scheduler's address, whose workers then fuse the tiles.
     dtype: the output's type, as for `write_image`. The standard deviation is always written as floats.
     guess: a file that holds another method's result, on the output's grid.
+    report: a .png or .pdf file for the page of `FusionResult.report`. That of a tiled run shows one window.
     keep_collar: take a constant fill around a scene as data. By default it is nodata, with a warning.
 
     The other arguments are those of `fuse`. A tiled run that was stopped goes on when the call is repeated.
     """
     settings = resolve_method(method).giving_std(std is not None)
+    page = None if report is None else checked_path(report)
     tile, workers = (None if n is None else whole_number(n, name) for n, name in ((tile, "tile"), (workers, "workers")))
     seed = None if seed is None else choose_seed(seed)
     outputs = [absolute(path) for path in (output, std) if path is not None]
     types = _stored_types(dtype)
-    scene = FileScene.open(inputs, sensors, _preparation(Folder.beside(outputs[0]), keep_collar))
+    with collecting() as on_opening:
+        scene = FileScene.open(inputs, sensors, _preparation(Folder.beside(outputs[0]), keep_collar))
     if guess is not None:
         settings.check_guess(all_bands)
         scene = scene.with_guess(guess if isinstance(guess, Source) else open_image(guess))
     template = scene.template(all_bands)
-    check_outputs([*inputs, template], [*outputs, checkpoint])
+    check_outputs([*inputs, template], [*outputs, checkpoint, page])
     _set_aside_other_bands(Folder.beside(outputs[0]), scene)
     asked = tile is not None or scheduler is not None or (workers or 1) > 1
     might_not_fit = settings.memory(scene.shape, scene.dtype.itemsize, at_worst=True) > available_memory()
@@ -87,30 +97,38 @@ def fuse_files(
         check_format(path, tiled=tiled)
     if tiled and checkpoint is not None:
         raise ValueError("this scene is fused in tiles, and a tiled run resumes by itself; leave out the checkpoint")
-    with scene.naming_files(), open_writer(log_dir, None, settings.resumable) as writer, torch.no_grad():
-        if tiled:
-            request = Request(scene, settings, seed, noise_variance, refine, tile, std is not None, all_bands)
-            return fuse_in_tiles(request, outputs, types, workers, scheduler, writer, progress)
+    if page is not None and not tiled and resolve_method(method).gives_std:  # tiles keep theirs only for a file
+        settings = settings.giving_std(True)
+
+    def fuse_whole(scene: FileScene, writer: SummaryWriter | None) -> tuple[Written, Assessment]:
         # Files hold real images, so they are reconciled even if their sensors are given.
-        scene = scene.registered()
         images, grids = scene.whole()
         checked = Inputs.check(images, scene.sensors, noise_variance, refine, reconcile=True, grids=grids)
+        checked = replace(checked, all_bands=all_bands, registered=True)
         checked = checked.with_guess(scene.guess and scene.guess.source.read())
         try:
-            result = fuse_inputs(
-                replace(checked, all_bands=all_bands, registered=True),
-                settings,
-                seed,
-                None,
-                writer,
-                progress,
-                checkpoint,
-            )
+            result = fuse_inputs(checked, settings, seed, None, writer, progress, checkpoint)
         except FusionInterrupted as interruption:
             _write(interruption.result, template, outputs, types)
             raise
         _write(result, template, outputs, types)
-        return Written(template.shape, result.sensors)
+        assessment = result._assess(0, with_std=page is not None or writer is not None)
+        return Written(template.shape, result.sensors), of_files(assessment, scene, result.sensors)
+
+    with scene.naming_files(), open_writer(log_dir, None, settings.resumable) as writer, torch.no_grad():
+        with collecting() as notices:
+            if tiled:
+                request = Request(scene, settings, seed, noise_variance, refine, tile, std is not None, all_bands)
+                written, assessment = fuse_in_tiles(request, outputs, types, workers, scheduler, writer, progress)
+            else:
+                written, assessment = fuse_whole(scene.registered(), writer)
+        record = replace(assessment.record, notices=[*on_opening, *assessment.record.notices, *notices])
+        assessment = replace(assessment, record=record)
+        if page is not None:
+            save_page(page, assessment)
+        if writer is not None:
+            log_page(writer, assessment)
+    return replace(written, diagnostics=assessment.figures())
 
 
 def _set_aside_other_bands(folder: Folder, scene: FileScene) -> None:

@@ -6,9 +6,9 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,7 @@ class Written:
     tiles: int = 0
     empty_tiles: int = 0
     resumed_tiles: int = 0
+    diagnostics: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the four figures of a result's
 
 
 @dataclass(frozen=True)

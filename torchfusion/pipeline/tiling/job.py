@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...calibration.acquisition import Acquisition
 from ...core.context import numerics
+from ...core.notices import collecting
 from ...core.randomness import derive_seed
 from ...methods.base import Method, Run
 from ...result import standard_deviation
@@ -51,7 +52,7 @@ class Job:
         for path in (self.folder.record, *(path for image in self.scene.files for path in image.source.paths)):
             if not path.exists():
                 raise ValueError(f"a worker cannot see {path}; all need the inputs and the output at the same paths")
-        with one_thread(), numerics(torch.device("cpu")), _caught_warnings() as caught:
+        with one_thread(), numerics(torch.device("cpu")), collecting(), _caught_warnings() as caught:
             self.folder.put(index, self._layers(index))
         return [(warning.category, str(warning.message)) for warning in caught]
 

@@ -23,11 +23,14 @@ from ...io import write_tiles
 from ...io.atomic import remove_leftovers
 from ...io.tiff_writing import TILE
 from ...monitoring import Monitor
+from ...report.assessment import Assessment
+from ...report.record import Record
+from ..reporting import of_files
 from ..scene import FileScene, Written
 from .engines import Finished, dask_client, local_pool, run_locally, run_on_dask
 from .folder import Folder
 from .job import Job
-from .layout import round_up
+from .layout import LARGEST_TILE, round_up
 from .planning import Request, plan
 
 if TYPE_CHECKING:
@@ -44,7 +47,7 @@ def fuse_in_tiles(
     scheduler: Any,
     writer: SummaryWriter | None,
     progress: bool | None,
-) -> Written:
+) -> tuple[Written, Assessment]:
     """`outputs` are the image's file and, if it is wanted, the standard deviation's; `types` are theirs."""
     folder = Folder.beside(outputs[0])
     with dask_client(scheduler) as client, folder.claimed(), ExitStack() as pools:
@@ -80,8 +83,34 @@ def fuse_in_tiles(
                 dtype = scene.dtype if types[layer] is None else types[layer]
                 write_tiles(output, template.shape, block, template, dtype=dtype, tile=side)
         empty = sum(own.is_empty(index) for own, index in tiles)
+        sensors = [each for each in scene.sensors if each is not None]
+        assessment = of_files(_of_a_window(job), scene, sensors)
         folder.clear()
-    return Written(template.shape, [each for each in scene.sensors if each is not None], len(tiles), empty, resumed)
+    return Written(template.shape, sensors, len(tiles), empty, resumed), assessment
+
+
+def _of_a_window(job: Job) -> Assessment:
+    """Around the tile with data that is nearest to the middle. Memory that held a tile will hold it."""
+    layout, scene = job.layout, job.scene
+
+    def middle(index: int) -> list[int]:
+        return [(run.start + run.stop) // 2 for run in layout.core(index)]
+
+    half = [length / 2 for length in layout.size]
+    tile = min(range(len(layout)), key=lambda index: (job.folder.is_empty(index), math.dist(middle(index), half)))
+    side = round_up(min(max(layout.tile, LARGEST_TILE // 2), LARGEST_TILE), scene.unit)
+    runs = []
+    for centre, length in zip(middle(tile), layout.size, strict=True):
+        start = max(min(centre - side // 2, length - side), 0) // scene.unit * scene.unit
+        runs.append(slice(start, min(start + side, length)))
+    rows, columns = runs
+    images = scene.read(rows, columns)[: len(scene.images)]
+    for image, valid_bands in zip(images, job.valid_bands, strict=True):
+        image[~valid_bands] = torch.nan
+    sensors = [sensor for sensor in scene.sensors_in(rows, columns) if sensor is not None]
+    record = Record(type(job.method).__name__, images, sensors, job.acquisition.pair, window=(rows, columns))
+    layers = (torch.from_numpy(_block(job, layer, rows, columns)) for layer in range(1 + job.with_std))
+    return Assessment(record, *layers)
 
 
 def _local_workers(job: Job, wanted: int | None) -> int:
