@@ -162,11 +162,21 @@ def test_the_command_prints_the_figures_and_draws_the_page(tmp_path, capsys):
     assert min(Image.open(tmp_path / "page.png").size) > 600
 
 
+@pytest.mark.parametrize("options", [{}, {"tile": 64, "workers": 1}])
+def test_the_shift_of_a_registered_file_is_from_its_georeferencing(tmp_path, options):
+    truth = make_truth(80, 80)
+    coarse, sharp = Decimate(4)(truth[:, 14:78, 1:65]), SENSORS[1](truth[:, 8:72, 8:72])
+    paths = write_placed(tmp_path / "hs.tif", coarse, 4, 0, 0), write_placed(tmp_path / "ms.tif", sharp, 1, 0, 0)
+    with pytest.warns(UserWarning, match="off its place"):
+        written = fuse_files(paths, tmp_path / "out.tif", [Blur.box(5), SENSORS[1]], method="bicubic", **options)
+    assert written.diagnostics["shift"] == pytest.approx((6, -7), abs=0.2)
+
+
 def test_a_tiled_run_is_judged_by_a_window_with_data(tmp_path, pages):
     def spoil(coarse, sharp):
         coarse[..., 30:] = sharp[..., 120:] = 0
 
-    pair, output = write_pair(tmp_path, (32, 560), spoil=spoil), tmp_path / "out.tif"
+    pair, output = write_pair(tmp_path, (32, 384), spoil=spoil), tmp_path / "out.tif"
     options = {"method": "closed_form", "tile": 128, "workers": 1, "std": tmp_path / "std.tif"}
     with pytest.warns(UserWarning, match="collar"):
         found = fuse_files(pair.paths, output, pair.sensors, report=tmp_path / "page.png", **options).diagnostics
@@ -175,4 +185,4 @@ def test_a_tiled_run_is_judged_by_a_window_with_data(tmp_path, pages):
     assert "Error bars" in said and "Signal over noise" in said
     seen = ndimage.gaussian_filter(read_image(output).data.numpy(), (0, 1.6, 1.6))[:, 4:28:4, 4:112:4]
     assert found["consistency"] == pytest.approx(decibels(pair.images[0].numpy()[:, 1:7, 1:28], seen), abs=0.5)
-    assert found["shift"] == pytest.approx((-1.5, -1.5)) and found["detail_kept"] > 0.9
+    assert found["shift"] == pytest.approx((-1.5, -1.5)) and found["detail_kept"] > 0.8

@@ -15,11 +15,13 @@ from .scene import FileScene
 def of_files(assessment: Assessment, scene: FileScene, sensors: Sequence[nn.Module]) -> Assessment:
     """`scene` is registered, and `sensors` are of all of it."""
     coarse, sensor = scene.images[scene.coarse], sensors[scene.coarse]
-    stated = coarse.movable.warp if coarse.warp and coarse.movable and coarse.source is coarse.movable.source else None
+    shift = None
+    if coarse.warp and coarse.movable and coarse.warp.size == coarse.movable.warp.size:
+        shift = shift_from(coarse.movable.warp, sensor, scene.shape[1:])
     record = replace(
         assessment.record,
         names=[Path(image.source.name).name for image in scene.images],
         wavelengths=[image.source.wavelengths for image in scene.images],
-        shift=None if stated is None else shift_from(stated, sensor, scene.shape[1:]),
+        shift=shift,
     )
     return replace(assessment, record=record)

@@ -23,7 +23,7 @@ from ..operators.psf import PSF
 from ..operators.spectral import mix
 from ..operators.warp import Warp
 from ..pair.channels import on_coarse_grid
-from ..pair.model import reconciled, with_nan
+from ..pair.model import disagreement, reconciled, with_nan
 from ..pair.regridding import blur_and_warp
 from .record import Record
 
@@ -79,6 +79,14 @@ class Assessment:
         cleaned = reconciled(self.observations, self.record.pair)[1]
         return cleaned.without_hidden(fit_spectral_model(cleaned).noise_variance)
 
+    @cached_property
+    def disagreement(self) -> list[Tensor] | None:
+        """Each coarse pixel's weight and its probability of a mismatch, where the model of a pair has them."""
+        if self.record.pair is None or self.record.pair.discrepancy is None:
+            return None
+        maps = disagreement(self.observations, self.record.pair.discrepancy)
+        return [each.where(self.observations.coarse.has_data, torch.nan) for each in maps]
+
     def mtf_gain(self) -> float:
         """At the coarse grid's Nyquist frequency: the mean of the two axes, and of the bands' kernels."""
         return float(self.mtf(torch.tensor([0.5], device=self.fused.device)).mean())
@@ -105,6 +113,8 @@ class Assessment:
     def _seen_by(self, item: Observation) -> Tensor:
         """What an image should show. Responses are fitted anew, since a nominal one may be in other units."""
         coarse = self.observations.coarse
+        if item.black_box is not None and not item.black_box.exact:
+            return item.black_box(self._filled)
         image = self._filled if coarse.response is None else mix(coarse.response, self._filled)
         if item is not coarse:
             low, usable = on_coarse_grid(self.observations, item), comparable_pixels(coarse, item)

@@ -86,7 +86,7 @@ def _lines(assessment: Assessment, baseline: Tensor) -> Iterator[Line]:
     yield [(0, title, {**bold, "size": "x-large"})]
     if record.window is not None:
         rows, columns = (f"{run.start} to {run.stop - 1}" for run in record.window)
-        yield [(0, f"The scene was fused in tiles. This page is of its rows {rows} and columns {columns}.", {})]
+        yield [(0, f"The scene was fused in tiles. This page is of a window: rows {rows} and columns {columns}.", {})]
     yield []
     for warning in (warnings := warnings_of(assessment)):
         for words in textwrap.wrap(f"Warning: {warning}", LETTERS, subsequent_indent="    "):

@@ -12,8 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..observations.nodata import find_nodata
-from ..pair.model import disagreement, with_nan
-from ..pictures import add_legend, pixel_rms, plot_spectra, show_composite, show_maps
+from ..pair.model import with_nan
+from ..pictures import add_legend, pixel_rms, plot_spectra, show_composite, show_maps, upper_limit
 from .assessment import Assessment, fine_detail
 from .text import roles_of
 
@@ -51,18 +51,15 @@ def close_ups(assessment: Assessment, baseline: Tensor) -> Iterator[Panel]:
 
 
 def maps(assessment: Assessment) -> Iterator[Panel]:
-    observations, pair = assessment.observations, assessment.record.pair
     if assessment.std is not None:
         relative = 100 * pixel_rms(assessment.std) / assessment.fused.square().nanmean().sqrt()
-        yield lambda axes: show_maps([axes], {"Error bars: std, in % of\nthe result's RMS": relative})
-    if pair is not None and pair.discrepancy is not None:
-        weights, mismatch = disagreement(observations, pair.discrepancy)
-        for title, values in (
-            ("Weight of each coarse pixel: low at\nstrong contrast or disagreement", weights / weights.max()),
-            ("Probability that the sharp image\nshows something else", mismatch),
-        ):
-            values = values.masked_fill(~observations.coarse.has_data, torch.nan)
-            yield partial(lambda shown, axes: show_maps([axes], shown, top=1), {title: values})
+        yield _map("Error bars: std, in % of\nthe result's RMS", relative)
+    if assessment.disagreement is not None:
+        weights, mismatch = assessment.disagreement
+        yield _map(
+            "Weight of each coarse pixel: low at\nstrong contrast or disagreement", weights / upper_limit(weights), 1
+        )
+        yield _map("Probability that the sharp image\nshows something else", mismatch, 1)
 
 
 def sensor_plots(assessment: Assessment) -> Iterator[Panel]:
@@ -78,6 +75,10 @@ def _picture(assessment: Assessment, title: str, image: Tensor, index: int) -> P
     like = assessment.fused if len(image) == len(assessment.fused) else None
     like = like if index == assessment.observations.coarse_index else assessment.record.images[index]
     return lambda axes: show_composite(axes, title, image, _wavelengths(assessment, index, len(image)), like)
+
+
+def _map(title: str, values: Tensor, top: float | None = None) -> Panel:
+    return lambda axes: show_maps([axes], {title: values}, top=top)
 
 
 def _wavelengths(assessment: Assessment, index: int, bands: int) -> np.ndarray | None:
@@ -118,5 +119,6 @@ def _plot_noise(assessment: Assessment, noise: Sequence[Tensor], axes: Axes) -> 
             plot_spectra(axes, {role: snr}, _wavelengths(assessment, index, len(snr)))
         else:
             axes.axhline(float(snr.nanmedian()), color=f"C{index + 1}", linestyle="--", label=f"{role}, median")
+    axes.set_ylim(min(axes.get_ylim()[0], 0), axes.get_ylim()[1] + 3)
     axes.set_title("Signal over noise, in dB", fontsize="medium")
     add_legend(axes)

@@ -38,8 +38,11 @@ def table_of(assessment: Assessment, baseline: Tensor) -> Iterator[tuple[str, st
     """Each figure's name, its value, and how to read it. `baseline` is GSA's image, in the observations' frame."""
     observations, pair, noise = assessment.observations, assessment.record.pair, assessment.noise_in_detail()
     if pair is not None and pair.agreement is not None:
-        advice = "The share of one image's detail that the other explains. The less, the more is a guess."
+        advice = "The share of one image's detail that the other explains, where they match."
         yield "Agreement of the inputs", f"{max(pair.agreement, 0):.0%}", advice
+    if assessment.disagreement is not None:
+        advice = "A cloud, or changed ground. There the result is little more than interpolation."
+        yield "Area that does not match", f"{assessment.disagreement[1].nanmean():.0%}", advice
     advice = "100% is right, but for noise." if noise is None else f"About {1 - noise:.0%} is right: the rest is noise."
     yield "Sharp detail kept", f"{assessment.detail_kept():z.0%}", f"{advice} Far less is a blurred result."
     advice = "How near the result comes, seen by that sensor: 20 dB is 10% off, and 40 dB is 1%."
