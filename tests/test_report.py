@@ -50,6 +50,12 @@ def decibels(image, seen):
     return 10 * np.log10(np.nansum(image**2) / np.nansum((image - seen) ** 2))
 
 
+def detail_kept(image, sharp):
+    seen = np.tensordot(RESPONSE, image, 1)
+    ours, theirs = (each - ndimage.gaussian_filter(each, (0, 1, 1), mode="mirror") for each in (seen, sharp))
+    return (ours * theirs).sum() / (theirs**2).sum()
+
+
 @pytest.mark.parametrize("method", ["bicubic", "closed_form"])
 def test_the_figures_are_those_worked_out_with_scipy(method):
     coarse = IMAGES[0].clone()
@@ -58,12 +64,8 @@ def test_the_figures_are_those_worked_out_with_scipy(method):
     found, image = result.diagnostics, result.image.numpy()
     sigma = 4 * np.sqrt(-2 * np.log(0.35)) / np.pi
     seen = ndimage.gaussian_filter(image, (0, sigma, sigma), mode="mirror")[:, 1::4, 3::4]
-    ours, theirs = (
-        each - ndimage.gaussian_filter(each, (0, 1, 1), mode="mirror")
-        for each in (np.tensordot(RESPONSE, image, 1), IMAGES[1].numpy())
-    )
     assert found["consistency"] == pytest.approx(decibels(coarse.numpy(), seen), abs=0.1)
-    assert found["detail_kept"] == pytest.approx((ours * theirs).sum() / (theirs**2).sum(), abs=0.02)
+    assert found["detail_kept"] == pytest.approx(detail_kept(image, IMAGES[1].numpy()), abs=0.02)
     assert found["mtf_gain"] == pytest.approx(0.35, abs=0.005)
     assert found["shift"] == pytest.approx((1 - 1.5, 3 - 1.5))
 
@@ -181,8 +183,10 @@ def test_a_tiled_run_is_judged_by_a_window_with_data(tmp_path, pages):
     with pytest.warns(UserWarning, match="collar"):
         found = fuse_files(pair.paths, output, pair.sensors, report=tmp_path / "page.png", **options).diagnostics
     said = words(pages[0])
-    assert "rows 0 to 31 and columns 0 to 255" in said and said.count("hs.tif has a collar") == 1
+    assert "rows 0 to 31 and columns 0 to 1" in said and said.count("hs.tif has a collar") == 1
     assert "Error bars" in said and "Signal over noise" in said
-    seen = ndimage.gaussian_filter(read_image(output).data.numpy(), (0, 1.6, 1.6))[:, 4:28:4, 4:112:4]
+    image, sharp = read_image(output).data.numpy()[..., :120], pair.images[1].numpy()[..., :120]
+    seen = ndimage.gaussian_filter(image, (0, 1.6, 1.6))[:, 4:28:4, 4:112:4]
     assert found["consistency"] == pytest.approx(decibels(pair.images[0].numpy()[:, 1:7, 1:28], seen), abs=0.5)
-    assert found["shift"] == pytest.approx((-1.5, -1.5)) and found["detail_kept"] > 0.8
+    assert found["shift"] == pytest.approx((-1.5, -1.5))
+    assert found["detail_kept"] == pytest.approx(detail_kept(image, sharp), abs=0.04)

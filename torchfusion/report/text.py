@@ -41,7 +41,7 @@ def table_of(assessment: Assessment, baseline: Tensor) -> Iterator[tuple[str, st
         advice = "The share of one image's detail that the other explains, where they match."
         yield "Agreement of the inputs", f"{max(pair.agreement, 0):.0%}", advice
     if assessment.disagreement is not None:
-        advice = "A cloud, or changed ground. There the result is little more than interpolation."
+        advice = "Clouds, changes or a doubtful match. There the result is nearer to interpolation."
         yield "Area that does not match", f"{assessment.disagreement[1].nanmean():.0%}", advice
     advice = "100% is right, but for noise." if noise is None else f"About {1 - noise:.0%} is right: the rest is noise."
     yield "Sharp detail kept", f"{assessment.detail_kept():z.0%}", f"{advice} Far less is a blurred result."

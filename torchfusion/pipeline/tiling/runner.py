@@ -8,6 +8,7 @@ import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +31,7 @@ from ..scene import FileScene, Written
 from .engines import Finished, dask_client, local_pool, run_locally, run_on_dask
 from .folder import Folder
 from .job import Job
-from .layout import LARGEST_TILE, round_up
+from .layout import round_up
 from .planning import Request, plan
 
 if TYPE_CHECKING:
@@ -90,20 +91,14 @@ def fuse_in_tiles(
 
 
 def _of_a_window(job: Job) -> Assessment:
-    """Around the tile with data that is nearest to the middle. Memory that held a tile will hold it."""
+    """That of the tile with data that is nearest to the middle. Memory that held the tile will hold it."""
     layout, scene = job.layout, job.scene
 
-    def middle(index: int) -> list[int]:
-        return [(run.start + run.stop) // 2 for run in layout.core(index)]
+    def off_centre(index: int) -> float:
+        return math.dist([run.start + run.stop for run in layout.core(index)], layout.size)
 
-    half = [length / 2 for length in layout.size]
-    tile = min(range(len(layout)), key=lambda index: (job.folder.is_empty(index), math.dist(middle(index), half)))
-    side = round_up(min(max(layout.tile, LARGEST_TILE // 2), LARGEST_TILE), scene.unit)
-    runs = []
-    for centre, length in zip(middle(tile), layout.size, strict=True):
-        start = max(min(centre - side // 2, length - side), 0) // scene.unit * scene.unit
-        runs.append(slice(start, min(start + side, length)))
-    rows, columns = runs
+    tile = min(range(len(layout)), key=lambda index: (job.folder.is_empty(index), off_centre(index)))
+    rows, columns = replace(layout, wraps=False).window(tile)
     images = scene.read(rows, columns)[: len(scene.images)]
     for image, valid_bands in zip(images, job.valid_bands, strict=True):
         image[~valid_bands] = torch.nan
