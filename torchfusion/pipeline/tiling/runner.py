@@ -8,6 +8,7 @@ import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,9 @@ from ...io import write_tiles
 from ...io.atomic import remove_leftovers
 from ...io.tiff_writing import TILE
 from ...monitoring import Monitor
+from ...report.assessment import Assessment
+from ...report.record import Record
+from ..reporting import of_files
 from ..scene import FileScene, Written
 from .engines import Finished, dask_client, local_pool, run_locally, run_on_dask
 from .folder import Folder
@@ -44,7 +48,7 @@ def fuse_in_tiles(
     scheduler: Any,
     writer: SummaryWriter | None,
     progress: bool | None,
-) -> Written:
+) -> tuple[Written, Assessment]:
     """`outputs` are the image's file and, if it is wanted, the standard deviation's; `types` are theirs."""
     folder = Folder.beside(outputs[0])
     with dask_client(scheduler) as client, folder.claimed(), ExitStack() as pools:
@@ -80,8 +84,28 @@ def fuse_in_tiles(
                 dtype = scene.dtype if types[layer] is None else types[layer]
                 write_tiles(output, template.shape, block, template, dtype=dtype, tile=side)
         empty = sum(own.is_empty(index) for own, index in tiles)
+        sensors = [each for each in scene.sensors if each is not None]
+        assessment = of_files(_of_a_window(job), scene, sensors)
         folder.clear()
-    return Written(template.shape, [each for each in scene.sensors if each is not None], len(tiles), empty, resumed)
+    return Written(template.shape, sensors, len(tiles), empty, resumed), assessment
+
+
+def _of_a_window(job: Job) -> Assessment:
+    """That of the tile with data that is nearest to the middle. Memory that held the tile will hold it."""
+    layout, scene = job.layout, job.scene
+
+    def off_centre(index: int) -> float:
+        return math.dist([run.start + run.stop for run in layout.core(index)], layout.size)
+
+    tile = min(range(len(layout)), key=lambda index: (job.folder.is_empty(index), off_centre(index)))
+    rows, columns = replace(layout, wraps=False).window(tile)
+    images = scene.read(rows, columns)[: len(scene.images)]
+    for image, valid_bands in zip(images, job.valid_bands, strict=True):
+        image[~valid_bands] = torch.nan
+    sensors = [sensor for sensor in scene.sensors_in(rows, columns) if sensor is not None]
+    record = Record(type(job.method).__name__, images, sensors, job.acquisition.pair, window=(rows, columns))
+    layers = (torch.from_numpy(_block(job, layer, rows, columns)) for layer in range(1 + job.with_std))
+    return Assessment(record, *layers)
 
 
 def _local_workers(job: Job, wanted: int | None) -> int:
