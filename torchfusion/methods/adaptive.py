@@ -13,16 +13,16 @@ from ..core.randomness import make_generator
 from ..core.tags import Stored
 from ..estimation.remainder import Remainder, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
+from ..estimation.unexplained import Unexplained
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations, comparable_pixels
 from ..operators.spectral import mix
 from ..priors.edges import EdgeStatistics
 from ..priors.learnt_mean import PriorMean, fit_prior_mean
-from ..priors.nugget import Nugget, fit_nugget
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
-from ..solvers.error_bars import FREEDOM, MEAN_SQUARE, ErrorScales, error_bars
-from ..solvers.error_model import ErrorModel
+from ..solvers.error_bars import error_variance
+from ..solvers.error_model import FREEDOM, ErrorModel
 from ..solvers.fourier import FourierSolver
 from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, PeakMemory, Run, Step
@@ -52,9 +52,8 @@ class AdaptiveModel(Stored, tag="adaptive model"):
     mean: PriorMean
     matern: Matern  # the stationary prior about that mean, from which the rounds start
     edges: EdgeStatistics
-    nugget: Nugget
     exactness: float = 0  # 1 if the coarse image has no noise
-    scales: ErrorScales | None = None  # without them, the error is the Gaussian one
+    unexplained: Unexplained | None = None
     guess: GuessWeights | None = None
 
 
@@ -92,64 +91,59 @@ class Adaptive(Method[AdaptiveModel]):
         return replace(self, uncertainty=wanted)
 
     def estimate(self, observations: Observations, run: Run) -> Estimate:
-        return self._adapt(*_fit(observations), run, whole=True)[0]
+        return self._adapt(*_fit(observations), run)[0]
 
     def fit(self, observations: Observations, run: Run) -> AdaptiveModel:
         model, start = _fit(observations)
         if not self.uncertainty and observations.guess is None:
             return model
-        return self._adapt(model, start, Run(run.seed), whole=True)[1]
+        return self._adapt(model, start, Run(run.seed))[1]
 
     def solve(self, observations: Observations, fitted: AdaptiveModel, run: Run) -> Estimate:
-        return self._adapt(fitted, _start(observations, fitted), run, whole=False)[0]
+        return self._adapt(fitted, _start(observations, fitted), run)[0]
 
-    def _adapt(self, fitted: AdaptiveModel, start: _Start, run: Run, whole: bool) -> tuple[Estimate, AdaptiveModel]:
-        """If these observations stand for the `whole` scene, the errors' scales and the guess are fitted too."""
+    def _adapt(self, fitted: AdaptiveModel, start: _Start, run: Run) -> tuple[Estimate, AdaptiveModel]:
+        """What the error bars and a guess need is fitted too, unless the model has it."""
         likelihood, subspace, observations = start.likelihood, fitted.spectral.subspace, start.likelihood.observations
         posterior, estimate = _rounds(fitted, start, run)
         to_weigh, errors = observations.guess is not None and fitted.guess is None, None
         if self.uncertainty or to_weigh:  # its solves come before the image, which would add to the peak of memory
-            gap = _gap(likelihood, fitted.guide_matern)
-            errors = ErrorModel(posterior, start.prior_mean, subspace.basis, fitted.nugget, gap)
+            errors = ErrorModel(posterior, subspace.basis[: observations.bands], _gap(likelihood, fitted.guide_matern))
             variance = errors.posterior_variance(make_generator(estimate.device, FIT_SEED if to_weigh else run.seed))
         image = given_back(subspace.expand(estimate).to(observations.coarse.image), observations, fitted.exactness)
         diagnostics = {"subspace": len(subspace), "eigenvalues": subspace.eigenvalues}
         found = Estimate(image, fitted.spectral.noise_variance, diagnostics=diagnostics)
         if errors is not None:
-            found, fitted = _with_errors(found, errors, variance, fitted, whole)
+            found, fitted = _with_errors(found, errors, variance, fitted)
         if observations.guess is not None:
             found, fitted = _with_guess(found, likelihood, fitted)
         return found if self.uncertainty else replace(found, std=None, draw=None), fitted
 
 
 def _with_errors(
-    found: Estimate, errors: ErrorModel, variance: Tensor, fitted: AdaptiveModel, whole: bool
+    found: Estimate, errors: ErrorModel, posterior: Tensor, fitted: AdaptiveModel
 ) -> tuple[Estimate, AdaptiveModel]:
-    """The posterior's `variance` is overwritten."""
-    image = found.image
-    if errors.posterior.likelihood.coarse.observation.ratio == 1 or not (whole or fitted.scales):
-        return replace(found, std=errors.std_(variance), draw=errors.draw), fitted
-    scales = fitted.scales or ErrorScales.fit(errors, image, variance, _held_out(fitted), fitted.exactness)
-    std, heavy = error_bars(errors, scales, image, variance)
-    return replace(found, std=std, draw=heavy.draw, freedom=(FREEDOM,) * len(image)), replace(fitted, scales=scales)
+    """`posterior` is that variance. At a ratio of 1, nothing lies below the coarse pixel, so it is all the error."""
+    image, likelihood = found.image, errors.posterior.likelihood
+    if likelihood.coarse.observation.ratio == 1:
+        return replace(found, std=posterior.sqrt_(), draw=errors.draw), fitted
+    left = fitted.unexplained or Unexplained.of(likelihood.observations, image)
+    variance = error_variance(likelihood, left, image, posterior, fitted.exactness)
+    draw = errors.widened(posterior, variance, left.covariance).draw
+    found = replace(found, std=variance.sqrt_(), draw=draw, freedom=(FREEDOM,) * len(image))
+    return found, replace(fitted, unexplained=left)
 
 
 def _with_guess(found: Estimate, likelihood: Likelihood, fitted: AdaptiveModel) -> tuple[Estimate, AdaptiveModel]:
     image, weights, observations = found.image, fitted.guess, likelihood.observations
     if weights is None:
         assert found.std is not None
-        variance, spectral = MEAN_SQUARE * found.std.square(), fitted.spectral
+        variance, spectral = found.std.square(), fitted.spectral
         plain = spectral.subspace.expand(_stationary_mean(likelihood, fitted.guide_matern)).to(image)
         weights = GuessWeights.fit(observations, spectral.noise_variance, image, variance, [plain])
     image = given_back(weights.blend(observations, image), observations, fitted.exactness)
     found = replace(found, image=image, diagnostics={**found.diagnostics, **weights.diagnostics})
     return found.with_errors_times(weights.error_factors(observations, image)), replace(fitted, guess=weights)
-
-
-def _held_out(fitted: AdaptiveModel) -> Tensor:
-    """By band, what the learnt mean leaves of the coarse image's detail, beyond its noise."""
-    subspace, (values, vectors) = fitted.spectral.subspace, torch.linalg.eigh(fitted.mean.unexplained)
-    return (subspace.basis[: subspace.bands] @ vectors).square() @ (values - 1).clamp(min=0)
 
 
 def adapted_posterior(
@@ -195,9 +189,8 @@ def _fit(observations: Observations, components: int | float | None = None) -> t
     estimate = _stationary_mean(likelihood, matern, mean)
     hidden = FourierSolver(likelihood, matern).difference_covariance()
     edges = EdgeStatistics.of(estimate - mean, hidden, _seen_sharply(observations), LEADING)
-    remainder = Remainder.of(observations, subspace)
-    nugget = fit_nugget(likelihood, subspace, remainder, prior_mean.unexplained)
-    model = AdaptiveModel(spectral, guide_matern, prior_mean, matern, edges, nugget, remainder.exactness(coarse))
+    exactness = Remainder.of(observations, subspace).exactness(coarse)
+    model = AdaptiveModel(spectral, guide_matern, prior_mean, matern, edges, exactness)
     return model, _Start(likelihood, mean, estimate)
 
 

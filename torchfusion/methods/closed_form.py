@@ -8,25 +8,20 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..core.linalg import identity_like
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.novelty import relative
 from ..estimation.remainder import Remainder, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
-from ..estimation.subspace import Subspace
+from ..estimation.unexplained import Unexplained
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
-from ..operators.filters import smooth
-from ..priors.nugget import fit_nugget
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
-from ..solvers.error_model import PosteriorError
+from ..solvers.error_bars import error_variance
+from ..solvers.error_model import ErrorModel, PosteriorError
 from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
-
-SHORTFALL = 2.0  # the squared error over the variance of posterior and nugget: typical of 18 pairs, from 0.6 to 5.6
 
 
 @dataclass(frozen=True)
@@ -86,7 +81,7 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
         "power": matern.power,
     }
     if observations.guess is not None:
-        weights = fitted.guess or GuessWeights.fit(observations, noise, image, _variance(posterior, subspace, image))
+        weights = fitted.guess or GuessWeights.fit(observations, noise, image, _variance(posterior, fitted, image))
         image, fitted = weights.blend(observations, image), replace(fitted, guess=weights)
         diagnostics |= weights.diagnostics
     image = given_back(image, observations, fitted.exactness)
@@ -94,11 +89,9 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
 
 
 @torch.no_grad()
-def _variance(posterior: GaussianPosterior, subspace: Subspace, image: Tensor) -> Tensor:
-    """The error that a guess is weighed against: half of it even, and half where the `image` has detail."""
+def _variance(posterior: GaussianPosterior, fitted: StationaryModel, image: Tensor) -> Tensor:
+    """The error that a guess is weighed against."""
     likelihood, observations = posterior.likelihood, posterior.likelihood.observations
-    error = PosteriorError(posterior, subspace.basis).draw(make_generator(image.device, FIT_SEED))
-    nugget = fit_nugget(likelihood, subspace, Remainder.of(observations, subspace), identity_like(subspace.basis.T))
-    variance = SHORTFALL * (error.square().mean((1, 2)) + nugget.variance)[: len(image)].to(image)
-    detail = relative(smooth(smooth(observations.coarse.spatial.lost_detail(image).square())))
-    return variance[:, None, None] * (1 + detail) / 2
+    errors = ErrorModel(posterior, fitted.spectral.subspace.basis[: observations.bands])
+    variance = errors.posterior_variance(make_generator(image.device, FIT_SEED))
+    return error_variance(likelihood, Unexplained.of(observations, image), image, variance.to(image), fitted.exactness)

@@ -12,6 +12,7 @@ from .blur import fold_indices
 from .separable import BandedMatrix, tap_matrix
 
 NEIGHBOUR_WEIGHT = 0.21  # a Gaussian window of 0.7 pixels, chosen with the edge prior's constants
+FINEST = 0.8  # pixels: no coarse image confirms what a Gaussian this narrow takes out of a scene
 
 
 def smooth(image: Tensor) -> Tensor:
@@ -40,6 +41,10 @@ def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.de
     places = torch.arange(length, device=device)[:, None] + offsets.long()
     taps = torch.softmax(-0.5 * (offsets / sigma).square(), 0)
     return BandedMatrix(tap_matrix(fold_indices(places, length, "reflect"), taps, length))
+
+
+def finest_detail(image: Tensor) -> Tensor:
+    return image - blur(image, FINEST)
 
 
 def detail(image: Tensor, seen: Tensor, share: float) -> Tensor:

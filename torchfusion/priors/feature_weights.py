@@ -33,7 +33,6 @@ class FeatureWeights(NamedTuple):
     weights: Tensor  # b
     fixed_weights: Tensor  # with these, `fixed` takes out of b design all that it could explain by itself
     squared_error: Tensor  # (samples,): the squared residual, pooled over the targets
-    held_out: Tensor  # the residual that new samples would leave, by generalised cross-validation
 
 
 def fit_feature_weights(problem: Regression, membership: Tensor, rounds: int) -> FeatureWeights:
@@ -62,11 +61,7 @@ def fit_feature_weights(problem: Regression, membership: Tensor, rounds: int) ->
         scale = scale * (membership @ growth.clamp(0.1, 10) ** RESCALING_POWER)
         scale = scale / scale.max()
     residual = targets - weights @ design
-    leverage = (len(fixed) + kept.sum(1)) / max(problem.count, 1)
-    held_out = rotation @ (residual / (1 - leverage[:, None]).clamp(min=0.2))
-    return FeatureWeights(
-        rotation @ weights, -rotation @ weights @ explained, importance / left @ residual.square(), held_out
-    )
+    return FeatureWeights(rotation @ weights, -rotation @ weights @ explained, importance / left @ residual.square())
 
 
 def _best_penalties(ridge: Ridge, cross: Tensor, energy: Tensor, unit: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,6 @@ class PriorMean(Stored, tag="learnt mean"):
     features: Features
     linear_weights: Tensor  # (K, guide bands + 1)
     weights: Tensor  # (K, features)
-    unexplained: Tensor  # (K, K): the covariance of the finest coarse detail that is left, with 1 for its noise
 
     def __call__(self, guide: Tensor) -> Tensor:
         return self.features.add_weighted(guide, self.weights, mix(self.linear_weights, self.features.linear(guide)))
@@ -76,9 +75,7 @@ def fit_prior_mean(
     final = fit_feature_weights(
         Regression(fixed * trust, design.mul_(trust), targets * trust, count), membership, FAMILY_ROUNDS
     )
-    held_out = final.held_out / trust
-    unexplained = held_out @ held_out.T / (max(count, 1) * _noise_gain(guide))
-    return PriorMean(features, final.fixed_weights, final.weights * scale, unexplained)
+    return PriorMean(features, final.fixed_weights, final.weights * scale)
 
 
 def _decorrelate(image: Tensor, usable: Tensor | None) -> Tensor:
@@ -88,12 +85,6 @@ def _decorrelate(image: Tensor, usable: Tensor | None) -> Tensor:
     for share in SHARPENING:
         image = torch.addcmul(image, sum_of_neighbours(image), mask / neighbours, value=-share)
     return image
-
-
-def _noise_gain(like: Tensor) -> Tensor:
-    """The variance that `_decorrelate` gives white noise of variance 1."""
-    reach = len(SHARPENING) + 1
-    return _decorrelate(F.pad(like.new_ones(1, 1, 1), (reach,) * 4), None).square().sum()
 
 
 def _roughness_beyond(guide: Tensor) -> Callable[[Tensor], Tensor]:

@@ -1,26 +1,26 @@
-"""The error of a fused image: that of the posterior alone, or the adaptive method's sum of three Gaussian parts."""
+"""Draws of a fused image's error: from the posterior alone, or with the size and the tails of its error bars."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 
 from ..core.blocks import allocate, channel_groups, row_strips
+from ..core.linalg import eigh, quotient
 from ..core.randomness import normal
 from ..core.tags import Stored
-from ..operators.filters import blur, smooth
+from ..operators.filters import finest_detail, smooth
 from ..operators.spectral import mix
-from ..priors.nugget import Nugget
 from .gaussian import GaussianPosterior
-
-FINEST = 0.8  # pixels; the coarse image never confirms what a Gaussian this narrow takes out of the prior mean
 
 # Pooled over neighbouring pixels, a few rough draws give intervals as good as many exact ones.
 DRAWS = 3
 FINE_TOLERANCE = 1e-3  # for samples
 DRAW_STEPS = 100
+FREEDOM = 4  # of Student's t, across scenes: estimates from each pair's own residual or detail held less well
 
 
 @dataclass(frozen=True)
@@ -34,42 +34,76 @@ class PosteriorError(Stored, tag="posterior error"):
 
 
 @dataclass(frozen=True)
+class Nugget(Stored, tag="nugget"):
+    """White in space, with the covariance root root^T + diag(outside^2) between bands."""
+
+    root: Tensor  # (bands, K), float64
+    outside: Tensor  # (bands,), float64
+
+    @staticmethod
+    def of(variance: Tensor, covariance: Tensor, components: int) -> Nugget:
+        """With this `variance`, and the leading `components` of the correlations in `covariance`."""
+        scale = quotient(torch.ones_like(variance), covariance.diagonal()).sqrt()
+        values, vectors = eigh(covariance * scale * scale[:, None])
+        root = (vectors * values.clamp(min=0).sqrt())[:, :components]
+        return Nugget(root * variance.sqrt()[:, None], (variance * (1 - root.square().sum(1)).clamp(min=0)).sqrt())
+
+    def draw(self, like: Tensor, generator: Generator) -> Tensor:
+        """Shaped and typed as the scene `like`."""
+        inside = mix(self.root, normal(like, generator, (self.root.shape[1], *like.shape[1:])))
+        return inside.addcmul_(normal(like, generator), self.outside.to(like)[:, None, None])
+
+
+@dataclass(frozen=True)
+class HeavyError(Stored, tag="heavy-tailed error"):
+    """Gaussian draws, each value brought to its `std` by `scale`, and each pixel divided by a chi variable."""
+
+    gaussian: Callable[[Generator], Tensor]
+    scale: Tensor
+
+    def draw(self, generator: Generator) -> Tensor:
+        error = self.gaussian(generator)[: len(self.scale)] * self.scale
+        chi_squared = normal(error, generator, (FREEDOM, *error.shape[1:])).square_().sum(0)
+        return error.mul_(((FREEDOM - 2) / chi_squared).sqrt_())
+
+
+@dataclass(frozen=True)
 class ErrorModel(Stored, tag="error model"):
-    """The posterior in the subspace, the error of its prior mean, and the nugget."""
+    """The posterior in the subspace, and a nugget for the error beyond it."""
 
     posterior: GaussianPosterior
-    prior_mean: Tensor
     basis: Tensor
-    nugget: Nugget
     # Where the sharpest image has no data, and a posterior without that image to stand in there: with little noise,
     # the full one would take thousands of steps to show its spread there.
     gap: tuple[Tensor, GaussianPosterior] | None = None
+    nugget: Nugget | None = None
+    prior_mean: Tensor | None = None  # in results of earlier releases, whose error holds its finest detail too
 
     def draw(self, generator: Generator) -> Tensor:
         """One error image, (bands, height, width)."""
-        deviation, mean_error = self._deviation(generator, rough=False), self.mean_error()
-        error = mix(self.basis, deviation.addcmul_(mean_error, normal(mean_error[:1], generator)))
-        return error.add_(self.nugget.draw(error, generator))
+        deviation = self._deviation(generator, rough=False)
+        if self.prior_mean is not None:
+            deviation.addcmul_(finest_detail(self.prior_mean), normal(self.prior_mean[:1], generator))
+        error = mix(self.basis, deviation)
+        return error if self.nugget is None else error.add_(self.nugget.draw(error, generator))
 
-    def std_(self, variance: Tensor) -> Tensor:
-        """The standard deviation of `draw`, in the place of the `posterior_variance`."""
-        mean_error = self.mean_error().to(variance)
+    def widened(self, posterior: Tensor, variance: Tensor, covariance: Tensor) -> HeavyError:
+        """With this `variance`. What it has beyond the `posterior` one is white, and correlated as `covariance`."""
+        beyond = (variance.mean((1, 2)) - posterior.mean((1, 2))).clamp(min=0)
+        nugget = Nugget.of(beyond.double(), covariance, self.basis.shape[1])
+        scale = torch.empty_like(variance, dtype=torch.bfloat16)  # three digits do for a draw's size
         for bands in channel_groups(variance):
-            variance[bands] += self.mean_variance(mean_error, bands)
-        return torch.sqrt_(variance.add_(self.nugget.variance[: len(variance)].to(variance)[:, None, None]))
-
-    def mean_variance(self, mean_error: Tensor, bands: slice) -> Tensor:
-        return smooth(smooth(mix(self.basis[bands], mean_error).square_()))
+            scale[bands] = quotient(variance[bands], posterior[bands] + beyond[bands, None, None]).sqrt_()
+        return HeavyError(replace(self, nugget=nugget).draw, scale)
 
     def posterior_variance(self, generator: Generator) -> Tensor:
-        """Of the result's bands, pooled over each pixel's neighbours."""
+        """Pooled over each pixel's neighbours."""
         observations = self.posterior.likelihood.observations
-        bands = observations.bands
-        variance = allocate(observations.coarse.image, (bands, *observations.size)).zero_()
+        variance = allocate(observations.coarse.image, (len(self.basis), *observations.size)).zero_()
         for _ in range(DRAWS):
             deviation = self._deviation(generator, rough=True).to(variance)
             for rows in row_strips(variance):
-                error = mix(self.basis[:bands], deviation[:, rows])
+                error = mix(self.basis, deviation[:, rows])
                 variance[:, rows].addcmul_(error, error, value=1 / DRAWS)
             del deviation  # before the next solve
         for group in channel_groups(variance):
@@ -86,10 +120,3 @@ class ErrorModel(Stored, tag="error model"):
         unseen, stand_in = self.gap
         draw = stand_in.rough_deviation if rough else stand_in.deviation
         return torch.where(unseen, draw(generator, DRAW_STEPS), deviation)
-
-    def mean_error(self) -> Tensor:
-        return finest_detail(self.prior_mean)
-
-
-def finest_detail(image: Tensor) -> Tensor:
-    return image - blur(image, FINEST)

@@ -51,6 +51,7 @@ def _with_weights(state: State) -> State:
     return state | {"weights": state["_apply"].args[1]}
 
 
+RETIRED = {"adaptive model": {"grain", "nugget", "scales"}, "learnt mean": {"unexplained"}}  # fields, by their class
 OLD_KEYS = {"live": "valid_bands"}  # of a tiled run
 DROPPED = Old("storage.old_names:Dropped")
 OLD_NAMES = {
@@ -62,9 +63,7 @@ OLD_NAMES = {
     "inference.fourier.FourierSolver": DROPPED,
     "inference.gaussian.GaussianPosterior": Old("Gaussian posterior", {"solver": None, "exact": None}),
     "io.band_files._Stack": Old("io.band_files:Stack"),
-    "methods.adaptive.AdaptiveModel": Old(
-        "adaptive model", {"guide_field": "guide_matern", "field": "matern", "grain": "nugget"}
-    ),
+    "methods.adaptive.AdaptiveModel": Old("adaptive model", {"guide_field": "guide_matern", "field": "matern"}),
     "methods.closed_form.StationaryModel": Old("stationary model", {"field": "matern"}),
     "methods.closed_form._deviation": Old("storage.old_names:draw_error"),
     "model.edges.EdgePrior": Old("edge prior"),

@@ -7,7 +7,7 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 from ..core.tags import TAGS, Stored
-from .old_names import OLD_NAMES
+from .old_names import OLD_NAMES, RETIRED
 
 
 def pack(value: Any) -> Any:
@@ -25,12 +25,13 @@ def unpack(value: Any, method: object) -> Any:
         return type(value)(unpack(item, method) for item in value) if type(value) in (tuple, list) else value
     if "items" in value:
         return {key: unpack(item, method) for key, item in value["items"].items()}
-    contents = {name: unpack(item, method) for name, item in value["fields"].items()}
     name = value.get("tag") or value["class"]
     if old := OLD_NAMES.get(f"{value.get('module')}.{name}".removeprefix("torchfusion.")):
-        kind, contents = old.now, old.upgraded(contents)
+        kind = old.now
     else:
         kind = TAGS.get(name) if "tag" in value else getattr(sys.modules[type(method).__module__], name, None)
     if not (isinstance(kind, type) and is_dataclass(kind)):
         raise ValueError(f"the stored model holds a {name}, which is no part of a method's; upgrade, or start afresh")
-    return kind(**contents)
+    retired = RETIRED.get(getattr(kind, "tag", ""), set())
+    contents = {name: unpack(item, method) for name, item in value["fields"].items() if name not in retired}
+    return kind(**(old.upgraded(contents) if old else contents))
