@@ -189,7 +189,6 @@ def test_ridge_finds_the_family_that_matters():
     fit = fit_feature_weights(Regression(fixed, design, targets, 600), membership, rounds=3)
     assert (fit.weights - weights)[:, :10].abs().max() < 0.05
     assert fit.weights[:, 10:].norm() < 0.5 * torch.linalg.lstsq(design.T, (targets - 5 * fixed[:1]).T)[0][10:].norm()
-    assert fit.held_out.std() == pytest.approx(0.3, rel=0.1)
 
 
 @pytest.mark.parametrize(

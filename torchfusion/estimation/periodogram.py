@@ -55,7 +55,7 @@ class Periodogram:
         for _ in range(ROUNDS):
             expected = weights @ shapes
             weights = weights * ((found / expected**2 * counts) @ shapes.T) / ((counts / expected) @ shapes.T)
-        return weights.to(spectra)
+        return weights.nan_to_num().to(spectra)  # one pixel has no frequencies
 
     def _by_ring(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The means and the counts, on the CPU, of the rings that have any frequency."""

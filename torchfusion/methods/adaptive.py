@@ -116,7 +116,7 @@ class Adaptive(Method[AdaptiveModel]):
         if errors is not None:
             found, fitted = _with_errors(found, errors, variance, fitted)
         if observations.guess is not None:
-            found, fitted = _with_guess(found, likelihood, fitted)
+            found, fitted = _with_guess(found, observations, fitted)
         return found if self.uncertainty else replace(found, std=None, draw=None), fitted
 
 
@@ -134,13 +134,11 @@ def _with_errors(
     return found, replace(fitted, unexplained=left)
 
 
-def _with_guess(found: Estimate, likelihood: Likelihood, fitted: AdaptiveModel) -> tuple[Estimate, AdaptiveModel]:
-    image, weights, observations = found.image, fitted.guess, likelihood.observations
+def _with_guess(found: Estimate, observations: Observations, fitted: AdaptiveModel) -> tuple[Estimate, AdaptiveModel]:
+    image, weights = found.image, fitted.guess
     if weights is None:
         assert found.std is not None
-        variance, spectral = found.std.square(), fitted.spectral
-        plain = spectral.subspace.expand(_stationary_mean(likelihood, fitted.guide_matern)).to(image)
-        weights = GuessWeights.fit(observations, spectral.noise_variance, image, variance, [plain])
+        weights = GuessWeights.fit(observations, fitted.spectral.noise_variance, image, found.std.square())
     image = given_back(weights.blend(observations, image), observations, fitted.exactness)
     found = replace(found, image=image, diagnostics={**found.diagnostics, **weights.diagnostics})
     return found.with_errors_times(weights.error_factors(observations, image)), replace(fitted, guess=weights)

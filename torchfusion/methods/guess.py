@@ -2,8 +2,8 @@
 
 g' is g, moved onto the observations as far as it misses them by more than noise. For two estimates, the best weight is
 (s^2 - c) / d^2, where s^2 is the variance of X, d^2 their mean squared difference, and c the error that they share.
-So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own, and where
-g' - X is a mere filter of what we have, or looks like noise.
+So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own, and with
+the odds that the step g' - X holds nothing new. Fitting the coarse image is no evidence about the detail.
 """
 
 from __future__ import annotations
@@ -14,21 +14,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.linalg import identity_like
+from ..core.linalg import identity_like, quotient
 from ..core.spectra import FLAT
 from ..core.tags import Stored
 from ..estimation.noise import hidden_noise
-from ..estimation.novelty import even_share, linear_share
+from ..estimation.novelty import new_shares
 from ..observations.images import Observation, Observations
 from ..operators.spectral import mix
 
 # Chosen on networks' outputs, and on classical, noisy and unrelated guesses, for 7 simulated and 11 real pairs.
 MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller residual is no evidence
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
-LINEAR = 0.8  # the linear share that halves w: good guesses had up to 0.75, and linear methods 0.85 or more
-NOISE = 0.75  # the even share that does: our true error had under 0.5, and noise has 1
-# Of both steps. At 4, a good guess of a small scene lost up to 0.6 dB, since more of our error is linear there.
-STEEPNESS = 8
+EVEN_ODDS, STEEPNESS = 1.6, 8  # w halves at those odds; good networks lie well below them, and poorer guesses above
+BAND_SLACK = 4  # the variance of a single band may be that much too low
 LEAST_TRUST = 0.03  # costs nothing, and lets a gradient through to a network that has yet to learn
 SHRINKAGE = 0.3  # of w^2 d^2, which the variance would lose if the guess had no error of its own
 ABSURD = 1e6  # times our largest value: a fill value, whose square could overflow
@@ -44,28 +42,20 @@ class GuessWeights(Stored, tag="guess weights"):
     shrinkage: Tensor  # (bands,): of the standard deviation
 
     @staticmethod
-    def fit(
-        observations: Observations,
-        noise: Sequence[Tensor],
-        image: Tensor,
-        variance: Tensor,
-        poorer: Sequence[Tensor] = (),
-    ) -> GuessWeights:
-        """`variance` is s^2, shaped as the `image`. `poorer` are estimates that are known to be worse than that."""
-        known, moves, confirmed = _known(observations, image), [], []
+    def fit(observations: Observations, noise: Sequence[Tensor], image: Tensor, variance: Tensor) -> GuessWeights:
+        """`variance` is s^2, shaped as the `image`."""
+        known, moves = _known(observations, image), []
         guess, cover = _filled(observations, image), known.float().mean((1, 2))
         used = (cover > 0) & (image.detach().std((1, 2), correction=0) > FLAT * image.detach().mean((1, 2)).abs())
         count = used.sum().clamp(min=1)
         covered = (cover @ used.to(cover) / count).clamp(min=1e-9)
         for item, white in zip(observations, noise, strict=True):
-            residuals = [_residual(item, each) for each in (guess, image)]
-            theirs, ours = map(_mean_square, residuals)
+            theirs, ours = (_mean_square(_residual(item, each)) for each in (guess, image))
             theirs = ours + (theirs - ours).clamp(min=0) / covered
             if item is not observations.coarse:
                 white = white + hidden_noise(observations, item, noise[observations.coarse_index])
             usual = ours.maximum(white[_rows(item, len(image))].to(ours))
             moves.append((1 - MARGIN * usual / (theirs + TINY)).clamp(min=0))
-            confirmed += [_confirmed(*residuals)] if len(ours) else []
         # With this unit, a mean of squares over a band is one over its known pixels.
         unit = (variance.mean((1, 2)).to(image) * cover + TINY).rsqrt().where(used, 0)[:, None, None] * known
         moved = _moved(guess, observations, moves)
@@ -73,9 +63,10 @@ class GuessWeights(Stored, tag="guess weights"):
         distance = step.double().square().mean((1, 2))  # d^2 / s^2
         overall = distance.sum() / count
         shown = ((moved - guess) * unit).double().square().mean((1, 2)).sum() / count / (overall + 1e-3)
-        novelty = _novelty(step, known.any(0), observations, [image, *poorer], variance, confirmed)
+        odds = _stale_odds(observations, image, step, unit, variance)
+        novelty = LEAST_TRUST + (1 - LEAST_TRUST) / (1 + (odds / EVEN_ODDS) ** STEEPNESS)
         trust = novelty / (1 + (SUSPICION * shown) ** 2)
-        weight = used * trust / (distance / 2).maximum(overall).clamp(min=1)
+        weight = used * trust / (distance / BAND_SLACK).maximum(overall).clamp(min=1)
         shrinkage = (1 - SHRINKAGE * (weight**2 * distance).clamp(max=1)).sqrt()
         return GuessWeights(tuple(moves), weight, shrinkage)
 
@@ -92,34 +83,29 @@ class GuessWeights(Stored, tag="guess weights"):
         return {"guess_weight": float(self.weight.detach().mean())}
 
 
-def _novelty(
-    step: Tensor,
-    known: Tensor,
-    observations: Observations,
-    ours: list[Tensor],
-    variance: Tensor,
-    confirmed: list[Tensor],
-) -> Tensor:
-    """From 1 to LEAST_TRUST, as the `step` comes to look like a filter of what we have, or like noise."""
-    if not known.any():
-        return step.new_ones(())
-    linear = linear_share(step, known, ours, observations)
-    # A step is even too if it takes noise out, but then it is linear; or if it has the scene's own, but then it shows.
-    noise = even_share(step, known, variance) * (1 - linear) * (1 - sum(confirmed) / len(confirmed))
-    return LEAST_TRUST + (1 - LEAST_TRUST) * _below(linear, LINEAR) * _below(noise, NOISE)
+def _stale_odds(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
+    """What in the `step` is a filter of what we have or is noise, over the rest; and then the sharp image's evidence.
+
+    The odds grow with the detail that the step takes away: a better estimate keeps what ours has from that image.
+    They fall with the share of the step that the image confirms. What any image confirms is no noise.
+    """
+    guess = _filled(observations, image).where(unit > 0, image)
+    detail = observations.coarse.spatial.lost_detail(image) * unit
+    by_coarse, by_sharp = (_confirmed(item, image, guess) for item in (observations.coarse, observations.others[0]))
+    unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
+    new = unfiltered * (1 - even * (1 - by_coarse.maximum(by_sharp)) ** 2)
+    return (1 - new) / (new + 1e-3) * (1 + _slope(-detail, step).clamp(min=0)) / (1 + by_sharp)
 
 
-def _confirmed(theirs: Tensor, ours: Tensor) -> Tensor:
-    """How much of the step one image would have us take, from 0 to 1. Both are its residuals."""
+def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
+    """How much of the step this observation would have us take, from 0 to 1."""
+    ours, theirs = (_residual(item, each) for each in (image, guess))
     unit = (_mean_square(ours) + TINY).rsqrt()[:, None, None].double()
-    seen = (ours - theirs) * unit
-    return ((seen * ours * unit).sum() / (seen.square().sum() + TINY)).clamp(0, 1)
+    return _slope(ours * unit, (ours - theirs) * unit).clamp(0, 1)
 
 
-def _below(share: Tensor, half: float) -> Tensor:
-    """From 1 to 0: a logistic step in the odds of the `share`."""
-    high, low = (share * (1 - half)) ** STEEPNESS, ((1 - share) * half) ** STEEPNESS
-    return low / (high + low)
+def _slope(target: Tensor, regressor: Tensor) -> Tensor:
+    return quotient((target.double() * regressor).sum(), regressor.double().square().sum())
 
 
 def _known(observations: Observations, image: Tensor) -> Tensor:
