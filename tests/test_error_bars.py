@@ -3,14 +3,19 @@
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from test_calibration import make_scene
 from test_real_pairs import fused
 from torch import nn
 
-from torchfusion import Blur, SpectralResponse, Subsample, fuse_files, read_image, simulate
+from torchfusion import Blur, SpectralResponse, Subsample, fuse_files, read_image, simulate, write_image
+from torchfusion.cli import main
 from torchfusion.datasets import indian_pines
+from torchfusion.estimation.unexplained import Unexplained
 from torchfusion.estimation.variogram import LAGS, variogram
+from torchfusion.observations.images import observe
 
 SCENE, WAVELENGTHS = indian_pines()
 SPATIAL = nn.Sequential(Blur.gaussian(1.7), Subsample(4))
@@ -43,6 +48,43 @@ def test_samples_agree_with_the_intervals_and_the_std(result):
         low, high = result.interval(level)
         assert float(((low <= samples) & (samples <= high)).float().mean()) == pytest.approx(level, abs=0.03)
     assert float(((samples - result.image) / result.std).std()) == pytest.approx(1, abs=0.1)
+    means, truth = (torch.nn.functional.avg_pool2d(each, 4) for each in (samples, TRUTH))
+    # The truth is as likely as any of eight draws to be the least or the greatest of the nine.
+    assert float(((means.amin(0) < truth) & (truth < means.amax(0))).float().mean()) == pytest.approx(7 / 9, abs=0.12)
+
+
+def test_the_command_scores_a_file_of_std_as_the_interval(result, tmp_path, capsys):
+    for name, image in (("x", result.image), ("truth", TRUTH), ("std", result.std)):
+        write_image(tmp_path / f"{name}.npy", image)
+    files = [str(tmp_path / f"{name}.npy") for name in ("x", "truth", "std")]
+    assert not main(["score", *files[:2], "--std", files[2], "--freedom", "4", "--format", "csv"])
+    scores = dict(zip(*(line.split(",") for line in capsys.readouterr().out.splitlines()), strict=True))
+    assert float(scores[next(name for name in scores if "overage" in name)]) == pytest.approx(
+        float(inside(result).mean()), abs=1e-3
+    )
+    assert main(["score", *files[:2], "--std", files[2], "--freedom", "2"])
+    assert "above 2 degrees" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_std_is_the_size_of_the_error_under_heavy_noise(known):
+    truth = TRUTH[:, :64, :64]
+    result = fused(simulate(truth, SENSORS, [15, 15], seed=0), SENSORS if known else None, "adaptive")
+    assert 0.6 < result.std.norm() / (result.image - truth).norm() < 1.7
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.floats(0.01, 1), st.floats(-2, 2), st.integers(0, 99))
+def test_the_residual_finds_planted_white_texture_and_the_gain(size, gain, seed):
+    generator = torch.Generator().manual_seed(seed)
+    pan = torch.randn(1, 192, 192, generator=generator).cumsum(1).cumsum(2) / 50
+    scene = torch.cat([pan, gain * pan + size * torch.randn(pan.shape, generator=generator)])
+    sensors = [SPATIAL, SpectralResponse(torch.tensor([[1.0, 0.0]]))]
+    left = Unexplained.of(observe([sensor(scene) for sensor in sensors], sensors, [None, None]), scene)
+    hidden = size**2 * 15 / 16  # the coarse image has one number for every 16 pixels
+    assert 0.5 * hidden < left.least_white[1] <= left.most_white[1] < 1.2 * hidden
+    assert left.most_white[0] < 1e-3 * hidden
+    assert float(left.gain[1]) == pytest.approx(gain, abs=0.5 * size)
 
 
 def test_they_hold_on_edges_and_band_by_band(result):
@@ -103,8 +145,7 @@ def test_they_hold_where_the_sharp_bands_are_no_mix_of_the_coarse_ones():
     pair = [simulate(truth, [SPATIAL], 45, seed=0)[0], images()[1]]
     result = fused(pair, method="adaptive")
     assert inside(result, truth).mean() > 0.85
-    # Such a pair is taken for two instruments, which would differ by more than these images of one scene do.
-    assert result.std.square().mean() < 3**2 * (result.image - truth).square().mean()
+    assert result.std.norm() < 2 * (result.image - truth).norm()
 
 
 def test_tiles_have_the_std_of_the_whole(tmp_path, result):

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from file_scenes import write_pair
+from scipy import ndimage
 from test_real_pairs import db, fused
 
 from torchfusion import Adaptive, Fusion, fuse_files, metrics, read_image, write_image
@@ -40,7 +41,8 @@ def test_a_good_guess_of_a_small_scene_is_kept(corner):
 
 
 @pytest.mark.parametrize(
-    "kind", ["elsewhere", "blurred", "sharpened", "noisy", "ours with noise", "other units", "zero", "nodata"]
+    "kind",
+    ["elsewhere", "blurred", "median", "sharpened", "noisy", "ours with noise", "other units", "zero", "nodata"],
 )
 def test_a_useless_guess_does_no_harm(alone, kind):
     method, image = alone
@@ -48,6 +50,7 @@ def test_a_useless_guess_does_no_harm(alone, kind):
     guess = {
         "elsewhere": TRUTH.flip(1),
         "blurred": fused(IMAGES, SENSORS, "bicubic").image,
+        "median": torch.from_numpy(ndimage.median_filter(image, (1, 3, 3))),  # no linear filter, and poorer
         "noisy": TRUTH + 10 * noise * (image - TRUTH).std(),
         "sharpened": image.lerp(fused(IMAGES, SENSORS, "bicubic").image, -0.3),
         "ours with noise": image + noise * (image - TRUTH).std((1, 2), keepdim=True),

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +16,7 @@ from .core.randomness import choose_seed, make_generator
 from .core.tensors import whole_number
 from .inputs import Inputs
 from .methods.base import Estimate
-from .metrics.intervals import checked_level
+from .metrics.intervals import checked_level, half_width
 from .report.assessment import Assessment
 from .report.diagnostics import Diagnostics
 from .report.page import checked_path, save_page
@@ -81,17 +80,17 @@ class FusionResult:
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The central credible interval (low, high) of each value: Student's t for "adaptive", and else Gaussian."""
-        upper = _upper_quantile(level)
+        checked_level(level)
         if self.std is None:
             raise ValueError(
                 'this result has no uncertainty; use "adaptive", "hmc" or "closed_form" with their defaults'
             )
-        spread = self._gather([_quantiles(upper, estimate) for estimate in self._estimates])
+        spread = self._gather([_half_widths(level, estimate) for estimate in self._estimates])
         return self.image - spread * self.std, self.image + spread * self.std
 
     def noise_interval(self, level: float = 0.9) -> list[tuple[Tensor, Tensor]]:
         """For each image, the central credible interval (low, high) of each band's noise variance."""
-        upper = _upper_quantile(level)
+        upper = (1 + checked_level(level)) / 2
         if "noise_variance" not in self._estimates[0].diagnostics:
             raise ValueError('only the samplers draw the noise variances; use method="hmc" or "paper"')
         by_image = zip(*(estimate.diagnostics["noise_variance"] for estimate in self._estimates), strict=True)
@@ -165,16 +164,7 @@ def standard_deviation(estimate: Estimate, seed: int) -> Tensor | None:
     return squares.div_(STD_DRAWS).sqrt_()
 
 
-def _upper_quantile(level: float) -> float:
-    return (1 + checked_level(level)) / 2
-
-
-def _quantiles(share: float, estimate: Estimate) -> Tensor:
-    """(bands, 1, 1), of the error in units of its standard deviation."""
-    from scipy.special import stdtrit
-
-    values = [
-        NormalDist().inv_cdf(share) if freedom == math.inf else stdtrit(freedom, share) * math.sqrt(1 - 2 / freedom)
-        for freedom in estimate.freedom or [math.inf] * len(estimate.image)
-    ]
+def _half_widths(level: float, estimate: Estimate) -> Tensor:
+    """(bands, 1, 1), in standard deviations."""
+    values = [half_width(level, freedom) for freedom in estimate.freedom or [math.inf] * len(estimate.image)]
     return estimate.image.new_tensor(values)[:, None, None]

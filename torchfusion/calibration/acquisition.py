@@ -15,7 +15,7 @@ from ..observations.shapes import check_bands_first
 from ..operators.chain import Chain
 from ..operators.spectral import has_gains
 from ..operators.warp import Warp
-from ..pair.agreement import warn_of_mismatch, warn_of_wrong_blur
+from ..pair.agreement import warn_of_mismatch, warn_of_soft_image, warn_of_wrong_blur
 from ..pair.model import PairModel, reconciled
 from ..pair.regridding import in_coarse_frame, on_regular_grids
 from .estimate import calibrate
@@ -79,6 +79,8 @@ class Acquisition:
         given, pair = known.unchecked, known.pair
         if given and given[observations.coarse_index]:
             warn_of_wrong_blur(observations, given[observations.roles.sharp])
+        if given and not given[observations.roles.sharp]:
+            warn_of_soft_image(observations, given[observations.coarse_index])
         if known.reconcile:
             pair, observations = reconciled(observations, pair)
         if given and all(given) and pair is not None and pair.channels is not None:  # an estimate has warned already

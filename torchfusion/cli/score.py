@@ -7,12 +7,14 @@ Images are named as for `fuse`.
 
 from __future__ import annotations
 
+import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from .. import metrics
 from ..comparison.results import HEADINGS
 from ..comparison.tables import Table
+from ..metrics.intervals import LEVEL, half_width
 from ..pipeline.placement import beside
 from ..pipeline.scoring import coarse_under
 from . import options
@@ -28,7 +30,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--ratio", type=float, metavar="N", help="for ERGAS; by default that of --coarse, or else 4")
     parser.add_argument("--coarse", metavar="FILE", help="the coarse input, for D_lambda")
     parser.add_argument("--sharp", metavar="FILE", help="the sharp input too, for D_s, QNR and HQNR")
-    parser.add_argument("--std", metavar="FILE", help="the estimate's standard deviation, taken as Gaussian")
+    parser.add_argument("--std", metavar="FILE", help="the estimate's standard deviation")
+    parser.add_argument(
+        "--freedom",
+        type=float,
+        default=math.inf,
+        metavar="N",
+        help="take the error as Student's t with N degrees of freedom, and not as Gaussian; 4 for --method adaptive",
+    )
     add_mtf_option(parser)
     parser.add_argument("--format", choices=FORMATS, default="text", help="default text")
     add_scoring_options(parser)
@@ -52,6 +61,8 @@ def run(arguments: Namespace) -> None:
     if reference is not None:
         if (ratio := arguments.ratio) is None:
             ratio = USUAL_RATIO if coarse is None else round(estimate.shape[1] / coarse.shape[1])
+        if std is not None:  # that of the Gaussian with the same interval
+            std = std * (half_width(LEVEL, arguments.freedom) / half_width(LEVEL))
         found = metrics.score(
             estimate, reference, ratio, data_range=arguments.data_range, extended=True, std=std, **shared
         )

@@ -43,7 +43,7 @@ class Unexplained(Stored, tag="unexplained"):
 
     @staticmethod
     def of(observations: Observations, image: Tensor) -> Unexplained:
-        """`image` is the result."""
+        """`image` is the result. Its prior mean, if it has one, has been taken out of the coarse image."""
         spectra, low, usable = _compared(observations)
         details, psf = [detail(each, usable, 1) for each in (spectra, low)], observations.coarse.spatial.psf
         gain, covariance = regress(details[0], details[1], usable, usable.sum())

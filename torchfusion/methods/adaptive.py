@@ -127,8 +127,7 @@ def _with_errors(
     image, likelihood = found.image, errors.posterior.likelihood
     if likelihood.coarse.observation.ratio == 1:
         return replace(found, std=posterior.sqrt_(), draw=errors.draw), fitted
-    left = fitted.unexplained or Unexplained.of(likelihood.observations, image)
-    variance = error_variance(likelihood, left, image, posterior, fitted.exactness)
+    variance, left = error_variance(errors.posterior, posterior, image, fitted.exactness, fitted.unexplained)
     draw = errors.widened(posterior, variance, left.covariance).draw
     found = replace(found, std=variance.sqrt_(), draw=draw, freedom=(FREEDOM,) * len(image))
     return found, replace(fitted, unexplained=left)
@@ -183,7 +182,7 @@ def _fit(observations: Observations, components: int | float | None = None) -> t
     prior_mean = fit_prior_mean(guide, coarse, subspace.project(coarse), usable, generator, not observations.hidden)
     mean = prior_mean(guide).to(subspace.dtype)
 
-    matern = fit_matern(_less(mean, likelihood), spectral, match_sharpest=True)
+    matern = fit_matern(likelihood.less(mean), spectral, match_sharpest=True)
     estimate = _stationary_mean(likelihood, matern, mean)
     hidden = FourierSolver(likelihood, matern).difference_covariance()
     edges = EdgeStatistics.of(estimate - mean, hidden, _seen_sharply(observations), LEADING)
@@ -224,13 +223,6 @@ def _gap(likelihood: Likelihood, matern: Matern) -> tuple[Tensor, GaussianPoster
         return None
     noise = [term.variance * (torch.inf if term.observation is sharpest else 1) for term in likelihood.terms]
     return ~seen, GaussianPosterior.stationary(likelihood.with_noise(noise), matern)
-
-
-def _less(mean: Tensor, likelihood: Likelihood) -> Observations:
-    """The observations, with the coefficient images `mean` taken out of the coarse image."""
-    observations, coarse = likelihood.observations, likelihood.coarse.observation
-    rest = replace(coarse, image=coarse.image - mix(likelihood.coarse.mixing, coarse.spatial(mean)).to(coarse.image))
-    return observations.with_item(coarse, rest)
 
 
 def _seen_sharply(observations: Observations) -> Tensor | None:

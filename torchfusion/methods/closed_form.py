@@ -12,7 +12,6 @@ from ..core.randomness import make_generator
 from ..core.tags import Stored
 from ..estimation.remainder import Remainder, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
-from ..estimation.unexplained import Unexplained
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
 from ..priors.stationary import Matern
@@ -91,7 +90,6 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
 @torch.no_grad()
 def _variance(posterior: GaussianPosterior, fitted: StationaryModel, image: Tensor) -> Tensor:
     """The error that a guess is weighed against."""
-    likelihood, observations = posterior.likelihood, posterior.likelihood.observations
-    errors = ErrorModel(posterior, fitted.spectral.subspace.basis[: observations.bands])
-    variance = errors.posterior_variance(make_generator(image.device, FIT_SEED))
-    return error_variance(likelihood, Unexplained.of(observations, image), image, variance.to(image), fitted.exactness)
+    errors = ErrorModel(posterior, fitted.spectral.subspace.basis[: len(image)])
+    least = errors.posterior_variance(make_generator(image.device, FIT_SEED)).to(image)
+    return error_variance(posterior, least, image, fitted.exactness)[0]

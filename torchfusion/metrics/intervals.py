@@ -1,5 +1,6 @@
 """How well error bars hold. An interval is a pair (low, high) of images, as `FusionResult.interval` returns."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
@@ -40,10 +41,22 @@ def gaussian_intervals(estimate: Image, std: Image) -> Intervals:
         raise ValueError("std holds negative or infinite values; give a standard deviation, not its logarithm")
 
     def interval(level: float) -> Interval:
-        reach = NormalDist().inv_cdf((1 + checked_level(level)) / 2) * deviation.to(mean.device)
+        reach = half_width(level) * deviation.to(mean.device)
         return mean - reach, mean + reach
 
     return interval
+
+
+def half_width(level: float, freedom: float = math.inf) -> float:
+    """Of a central interval, in standard deviations, for Student's t with that many degrees of `freedom`."""
+    upper = (1 + checked_level(level)) / 2
+    if freedom == math.inf:
+        return NormalDist().inv_cdf(upper)
+    if not freedom > 2:
+        raise ValueError(f"Student's t has a standard deviation only above 2 degrees of freedom, not at {freedom}")
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, upper)) * math.sqrt(1 - 2 / freedom)
 
 
 def _penalty(low: Tensor, high: Tensor, truth: Tensor, weight: float) -> Tensor:

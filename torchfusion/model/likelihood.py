@@ -139,6 +139,12 @@ class Likelihood(Stored, tag="likelihood"):
     def about(self, origin: Tensor) -> Likelihood:
         return Likelihood(self.observations, tuple(term.about(origin) for term in self.terms))
 
+    def less(self, coefficients: Tensor) -> Observations:
+        """The observations, with these coefficient images taken out of the coarse one."""
+        coarse = self.coarse.observation
+        seen = mix(self.coarse.mixing, coarse.spatial(coefficients)).to(coarse.image)
+        return self.observations.with_item(coarse, replace(coarse, image=coarse.image - seen))
+
     def in_basis(self, basis: Tensor) -> Likelihood:
         """The same likelihood, of the v for which U = basis v."""
         terms = (replace(term, basis=term.basis @ basis, mixing=term.mixing @ basis) for term in self.terms)

@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.linalg import quotient
 from ..core.notices import warn
 from ..estimation.noise import CERTAINTY, noise_floor
 from ..estimation.regression import with_jitter
@@ -23,6 +24,7 @@ from ..operators.psf import PSF
 from ..operators.spectral import mix
 from .channels import predicted
 from .geometry import LEAST_AGREEMENT
+from .kernel import USUAL_SIGMA
 from .noise import most_noise
 from .outliers import HotPixels
 from .regridding import guide_gain
@@ -36,6 +38,7 @@ UNEVENNESS = 1.2  # beyond chance, of noise between the whole image and a part o
 EXACT_SHARE = 3e-4  # of the sharp image's detail: less is no disagreement. Real pairs have 30 times that, or more.
 FITTED_SHARE = 0.01  # the same: the most noise under which a fitted response is as good as a given one
 WRONG_VARIANCE = 0.1  # as a share of the given blur's: 5% of its width
+SOFT = 1.0  # pixels of Gaussian blur, which leave 1% of the contrast at Nyquist
 FEWEST_LINES = 8  # a smaller image has too little detail to tell by
 
 
@@ -122,6 +125,31 @@ def warn_of_wrong_blur(observations: Observations, sharp_is_given: bool) -> None
                 f"images[{observations.roles.sharp}], its blur is {word}. Unless that is the sharp image's own doing, "
                 "pass refine=True (--refine) to correct it."
             )
+
+
+@torch.no_grad()
+def warn_of_soft_image(observations: Observations, coarse_is_given: bool) -> None:
+    """What neither image resolves is in no error bar. Two witnesses must agree that the sharp one is blurred.
+
+    The pair shows how the two blurs differ, and the coarse one is given or taken to be a usual one. And a Gaussian
+    blur of variance v leaves a natural scene's gradient v times the energy of its Laplacian.
+    """
+    coarse, sharp = observations.coarse, observations.others[0]
+    if sharp.ratio > 1 or coarse.black_box or min(coarse.image.shape[1:]) < FEWEST_LINES:
+        return
+    wide, narrow = (float(item.spatial.psf.variance(0) + item.spatial.psf.variance(1)) / 2 for item in (coarse, sharp))
+    by_pair = narrow + (0 if coarse_is_given else (USUAL_SIGMA * coarse.ratio) ** 2 - wide)
+    if by_pair <= SOFT**2:
+        return
+    image = sharp.image.double()
+    curvature = _laplacian(image)[:, 1:-1, 1:-1].square().mean()
+    by_itself = float(quotient(image.diff(dim=1).square().mean() + image.diff(dim=2).square().mean(), curvature))
+    if (sigma := min(by_pair, by_itself) ** 0.5) > SOFT:
+        warn(
+            f"images[{observations.roles.sharp}] is soft: it looks blurred by about {sigma:.1f} of its pixels. The "
+            "result is no sharper, and its error bars leave out the detail that this blur took. If the image was "
+            "enlarged, give it at its own resolution."
+        )
 
 
 @torch.no_grad()

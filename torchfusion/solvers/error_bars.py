@@ -13,20 +13,25 @@ from ..core.blocks import channel_groups
 from ..core.linalg import quotient
 from ..estimation.unexplained import Unexplained
 from ..estimation.variogram import lag_weights
-from ..model.likelihood import Likelihood
 from ..operators.filters import finest_detail, smooth
 from ..operators.spectral import mix
+from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-SIMILAR, WHITE, SMOOTH = 1.2, 0.57, 0.4
+SIMILAR, WHITE, SMOOTH = 1.15, 0.75, 0.5
 
 
 def error_variance(
-    likelihood: Likelihood, left: Unexplained, image: Tensor, posterior: Tensor, exactness: float
-) -> Tensor:
-    """Of each value of the `image`, given its `posterior` variance. At an `exactness` of 1 there is no noise."""
-    observations = likelihood.observations
-    activity, lags = left.activity(observations).to(image), lag_weights(observations.coarse)
+    posterior: GaussianPosterior, least: Tensor, image: Tensor, exactness: float, left: Unexplained | None = None
+) -> tuple[Tensor, Unexplained]:
+    """Of each value of the `image`, from the posterior's own variance, `least`. An `exactness` of 1 means no noise.
+
+    What is `left` unexplained is fitted to these images, unless it is given.
+    """
+    likelihood, observations = posterior.likelihood, posterior.likelihood.observations
+    rest = observations if posterior.prior.mean is None else likelihood.less(posterior.prior.mean)
+    left = left or Unexplained.of(rest, image)
+    activity, lags = left.activity(rest).to(image), lag_weights(observations.coarse)
     passed = left.gain**2 @ next(t.variance for t in likelihood.terms if t.observation is observations.others[0])
     sizes = torch.stack([left.similar, left.smooth, left.most_white, left.least_white, left.finest, passed]).to(image)
     variance = torch.empty_like(image)
@@ -34,14 +39,16 @@ def error_variance(
         similar, unresolved, most_white, least_white, usual, sharp_noise = sizes[:, bands, None, None]
         finest = smooth(finest_detail(image[bands]).square_())
         total = SIMILAR * _between(similar * activity, finest + sharp_noise)
-        total += WHITE * _between(posterior[bands].lerp(most_white, exactness), most_white)
+        white = _between(least[bands].lerp(most_white, exactness), most_white * activity)
         if observations.hidden:  # no response ties the result's detail to the sharp image
-            total += WHITE * _between(least_white * activity, finest)
-            total += SMOOTH * unresolved * _between(activity, quotient(finest, usual))
+            total += WHITE * white + _between(least_white.minimum(usual) * activity, finest)
+            total += SMOOTH * unresolved * quotient(finest, usual)
+        else:
+            total += white
         if lags is not None:
             total += mix(left.variogram[bands], lags).to(total)
-        variance[bands] = total.maximum(posterior[bands])
-    return variance
+        variance[bands] = total.maximum(least[bands])
+    return variance, left
 
 
 def _between(low: Tensor, high: Tensor) -> Tensor:

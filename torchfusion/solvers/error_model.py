@@ -77,6 +77,7 @@ class ErrorModel(Stored, tag="error model"):
     # the full one would take thousands of steps to show its spread there.
     gap: tuple[Tensor, GaussianPosterior] | None = None
     nugget: Nugget | None = None
+    variance: Tensor | None = None  # (bands, 1, 1): what the posterior's part is held to, since `std` has a rough one
     prior_mean: Tensor | None = None  # in results of earlier releases, whose error holds its finest detail too
 
     def draw(self, generator: Generator) -> Tensor:
@@ -85,16 +86,22 @@ class ErrorModel(Stored, tag="error model"):
         if self.prior_mean is not None:
             deviation.addcmul_(finest_detail(self.prior_mean), normal(self.prior_mean[:1], generator))
         error = mix(self.basis, deviation)
+        if self.variance is not None:
+            error *= quotient(self.variance.to(error), error.square().mean((1, 2), keepdim=True)).sqrt()
         return error if self.nugget is None else error.add_(self.nugget.draw(error, generator))
 
     def widened(self, posterior: Tensor, variance: Tensor, covariance: Tensor) -> HeavyError:
-        """With this `variance`. What it has beyond the `posterior` one is white, and correlated as `covariance`."""
-        beyond = (variance.mean((1, 2)) - posterior.mean((1, 2))).clamp(min=0)
+        """With this `variance`. Of its ratio to the `posterior` one, a nugget makes up one root, and a scale the other.
+
+        The nugget's bands are correlated as in `covariance`. Alone, it would average out of a field's mean too soon.
+        """
+        usual, own = variance.mean((1, 2)), posterior.mean((1, 2))
+        beyond = (usual.sqrt() * own.sqrt() - own).clamp(min=0)
         nugget = Nugget.of(beyond.double(), covariance, self.basis.shape[1])
         scale = torch.empty_like(variance, dtype=torch.bfloat16)  # three digits do for a draw's size
         for bands in channel_groups(variance):
             scale[bands] = quotient(variance[bands], posterior[bands] + beyond[bands, None, None]).sqrt_()
-        return HeavyError(replace(self, nugget=nugget).draw, scale)
+        return HeavyError(replace(self, nugget=nugget, variance=own[:, None, None]).draw, scale)
 
     def posterior_variance(self, generator: Generator) -> Tensor:
         """Pooled over each pixel's neighbours."""
