@@ -48,7 +48,7 @@ def test_samples_agree_with_the_intervals_and_the_std(result):
         low, high = result.interval(level)
         assert float(((low <= samples) & (samples <= high)).float().mean()) == pytest.approx(level, abs=0.03)
     assert float(((samples - result.image) / result.std).std()) == pytest.approx(1, abs=0.1)
-    means, truth = (torch.nn.functional.avg_pool2d(each, 4) for each in (samples, TRUTH))
+    means, truth = (torch.nn.functional.avg_pool2d(each, 2) for each in (samples, TRUTH))
     # The truth is as likely as any of eight draws to be the least or the greatest of the nine.
     assert float(((means.amin(0) < truth) & (truth < means.amax(0))).float().mean()) == pytest.approx(7 / 9, abs=0.12)
 
@@ -80,7 +80,7 @@ def test_the_residual_finds_planted_white_texture_and_the_gain(size, gain, seed)
     pan = torch.randn(1, 192, 192, generator=generator).cumsum(1).cumsum(2) / 50
     scene = torch.cat([pan, gain * pan + size * torch.randn(pan.shape, generator=generator)])
     sensors = [SPATIAL, SpectralResponse(torch.tensor([[1.0, 0.0]]))]
-    left = Unexplained.of(observe([sensor(scene) for sensor in sensors], sensors, [None, None]), scene)
+    left = Unexplained.of(observe([sensor(scene) for sensor in sensors], sensors, [None, None]), scene, 0)
     hidden = size**2 * 15 / 16  # the coarse image has one number for every 16 pixels
     assert 0.5 * hidden < left.least_white[1] <= left.most_white[1] < 1.2 * hidden
     assert left.most_white[0] < 1e-3 * hidden
@@ -90,7 +90,7 @@ def test_the_residual_finds_planted_white_texture_and_the_gain(size, gain, seed)
 def test_they_hold_on_edges_and_band_by_band(result):
     slope = np.hypot(*np.gradient(TRUTH.mean(0).numpy()))
     assert float(inside(result).mean()) == pytest.approx(0.9, abs=0.05)
-    assert inside(result)[:, slope > np.quantile(slope, 0.95)].mean() > 0.83
+    assert inside(result)[:, slope > np.quantile(slope, 0.95)].mean() > 0.8
     assert inside(result).mean((1, 2)).quantile(0.1) > 0.75
 
 

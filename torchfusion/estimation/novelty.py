@@ -13,7 +13,7 @@ from ..observations.images import Observations
 
 MOST_BANDS, MOST_PIXELS = 12, 10_000  # in the sample
 CALM = 0.25  # the share of the pixels, with the least variance, that count as calm
-LEAST_CONTRAST = 0.05  # where the variance of calm pixels is closer than this to the mean, evenness says little
+LEAST_CONTRAST = 0.1  # where the variance of calm pixels is closer than this to the mean, any step passes for even
 
 
 def new_shares(
@@ -50,7 +50,7 @@ def _even_share(energy: Tensor, variance: Tensor) -> Tensor:
     """Of the `energy` by pixel, what is spread evenly, as noise is, and not as our `variance` is."""
     calm = variance.argsort()[: math.ceil(CALM * len(variance))]
     found, expected = (each[calm].mean() / (each.mean() + 1e-30) for each in (energy, variance))
-    return ((found - expected) / (1 - expected).clamp(min=LEAST_CONTRAST)).clamp(0, 1)
+    return (1 - (1 - found) / (1 - expected).clamp(min=LEAST_CONTRAST)).clamp(0, 1)
 
 
 def _some_bands(image: Tensor) -> Tensor:

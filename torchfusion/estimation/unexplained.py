@@ -6,6 +6,7 @@ result's own spectrum, or one that falls as a power of the frequency. Each part 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +25,7 @@ from .periodogram import Periodogram, scene_spectra
 from .ridge import regress
 from .variogram import variogram
 
+DETAIL_GAIN = 1.25  # by which `detail` multiplies the variance of white noise
 FREQUENCIES = 16  # along each axis: enough to integrate a spectrum
 PROBES = 8  # bands of the result, whose mean spectrum stands for all
 
@@ -40,9 +42,10 @@ class Unexplained(Stored, tag="unexplained"):
     most_white: Tensor  # of white texture, which on the coarse grid is hard to tell from noise
     least_white: Tensor  # what is left of that once the noise is taken off it in full
     finest: Tensor  # the mean square of the result's finest detail
+    foreign: float  # by `foreign_share`
 
     @staticmethod
-    def of(observations: Observations, image: Tensor) -> Unexplained:
+    def of(observations: Observations, image: Tensor, foreign: float) -> Unexplained:
         """`image` is the result. Its prior mean, if it has one, has been taken out of the coarse image."""
         spectra, low, usable = _compared(observations)
         details, psf = [detail(each, usable, 1) for each in (spectra, low)], observations.coarse.spatial.psf
@@ -62,6 +65,7 @@ class Unexplained(Stored, tag="unexplained"):
             most_white=unresolved[:, 0],
             least_white=(unresolved[:, 0] - levels[:, 0] / psf.noise_gain).clamp(min=0),
             finest=torch.cat(finest) / share,
+            foreign=foreign,
         )
 
     def activity(self, observations: Observations) -> Tensor:
@@ -71,6 +75,19 @@ class Unexplained(Stored, tag="unexplained"):
         weights = quotient(torch.ones_like(usual), usual * usual.count_nonzero())
         energy = mix(weights[None], squares).where(usable, 1)
         return observations.coarse.spatial.interpolate(smooth(energy))[0].clamp(min=0)
+
+
+def foreign_share(observations: Observations, noise_variance: Sequence[Tensor]) -> float:
+    """Of the sharp image's detail that no mix of the coarse bands gives, what is not noise. For one instrument, 0."""
+    spectra, low, usable = _compared(observations)
+    theirs, ours = (detail(each, usable, 1) for each in (low, spectra))
+    gain, covariance = regress(theirs, ours, usable, usable.sum())
+    coarse, sharp = (noise_variance[index] for index in observations.roles)
+    coarse = observations.lift(coarse.sqrt())[: observations.bands].square()
+    noise = DETAIL_GAIN * (sharp * observations.coarse.spatial.psf.noise_gain + gain.square() @ coarse)
+    left = covariance.diagonal()
+    unit = quotient(torch.ones_like(left), theirs.square().mean((1, 2)))
+    return float(quotient((left - noise).clamp(min=0) @ unit, left @ unit))
 
 
 def _compared(observations: Observations) -> tuple[Tensor, Tensor, Tensor]:

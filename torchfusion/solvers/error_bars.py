@@ -11,14 +11,14 @@ from torch import Tensor
 
 from ..core.blocks import channel_groups
 from ..core.linalg import quotient
-from ..estimation.unexplained import Unexplained
+from ..estimation.unexplained import Unexplained, foreign_share
 from ..estimation.variogram import lag_weights
 from ..operators.filters import finest_detail, smooth
 from ..operators.spectral import mix
 from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-SIMILAR, WHITE, SMOOTH = 1.15, 0.75, 0.5
+SIMILAR, WHITE, SMOOTH = 1.45, 0.82, 0.37
 
 
 def error_variance(
@@ -28,23 +28,21 @@ def error_variance(
 
     What is `left` unexplained is fitted to these images, unless it is given.
     """
-    likelihood, observations = posterior.likelihood, posterior.likelihood.observations
-    rest = observations if posterior.prior.mean is None else likelihood.less(posterior.prior.mean)
-    left = left or Unexplained.of(rest, image)
+    observations, noise = posterior.likelihood.observations, [term.variance for term in posterior.likelihood.terms]
+    rest = observations if posterior.prior.mean is None else posterior.likelihood.less(posterior.prior.mean)
+    left = left or Unexplained.of(rest, image, foreign_share(observations, noise))
     activity, lags = left.activity(rest).to(image), lag_weights(observations.coarse)
-    passed = left.gain**2 @ next(t.variance for t in likelihood.terms if t.observation is observations.others[0])
+    passed = left.gain.square() @ noise[observations.roles.sharp]
     sizes = torch.stack([left.similar, left.smooth, left.most_white, left.least_white, left.finest, passed]).to(image)
     variance = torch.empty_like(image)
     for bands in channel_groups(image):
         similar, unresolved, most_white, least_white, usual, sharp_noise = sizes[:, bands, None, None]
         finest = smooth(finest_detail(image[bands]).square_())
         total = SIMILAR * _between(similar * activity, finest + sharp_noise)
-        white = _between(least[bands].lerp(most_white, exactness), most_white * activity)
+        total += WHITE * _between(least[bands].lerp(most_white, exactness), most_white * activity)
         if observations.hidden:  # no response ties the result's detail to the sharp image
-            total += WHITE * white + _between(least_white.minimum(usual) * activity, finest)
+            total += _between(least_white.minimum(left.foreign * usual) * activity, finest)
             total += SMOOTH * unresolved * quotient(finest, usual)
-        else:
-            total += white
         if lags is not None:
             total += mix(left.variogram[bands], lags).to(total)
         variance[bands] = total.maximum(least[bands])
