@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -18,27 +16,19 @@ ROUNDING = 1e-4  # of the least noise: what a subspace of all the bands leaves, 
 NOISE_FREE = (0.5, 0.8)  # shares over which the remainder comes to be taken for the scene's; noisy pairs gave under 0.3
 
 
-class Remainder(NamedTuple):
-    variance: Tensor  # (coarse bands,), float64
-    scene_share: Tensor  # of that variance
-
-    @staticmethod
-    def of(observations: Observations, subspace: Subspace) -> Remainder:
-        coarse = observations.coarse
-        spanned = mix(coarse.respond(subspace.basis), subspace.project(coarse))
-        left = coarse.image.to(spanned) - coarse.respond(subspace.mean).to(spanned)[:, None, None] - spanned
-        left = left * coarse.valid_bands[:, None, None]
-        left = left if coarse.complete is None else left * coarse.complete
-        variance = left.square().sum((1, 2)).double() / left.ne(0).any(0).sum().clamp(min=1)
-        share = torch.maximum(_cancelling_share(observations, variance), _blurred_share(coarse, left))
-        return Remainder(variance, share * (not observations.hidden))  # a real pair's was edited, and tells nothing
-
-    def exactness(self, coarse: Observation) -> float:
-        """From 0 for an image with noise to 1 for one with none."""
-        share = float(self.scene_share.detach())
-        if coarse.noise_variance is not None:
-            share = float((coarse.noise_variance <= noise_floor(coarse.image)).all())
-        return min(max((share - NOISE_FREE[0]) / (NOISE_FREE[1] - NOISE_FREE[0]), 0), 1)
+@torch.no_grad()
+def exactness_of(observations: Observations, subspace: Subspace) -> float:
+    """From 0 for a coarse image with noise to 1 for one with none."""
+    coarse = observations.coarse
+    if coarse.noise_variance is not None:  # as a real pair has, whose image was edited and tells nothing
+        return float((coarse.noise_variance <= noise_floor(coarse.image)).all())
+    spanned = mix(coarse.respond(subspace.basis), subspace.project(coarse))
+    left = coarse.image.to(spanned) - coarse.respond(subspace.mean).to(spanned)[:, None, None] - spanned
+    left = left * coarse.valid_bands[:, None, None]
+    left = left if coarse.complete is None else left * coarse.complete
+    variance = left.square().sum((1, 2)).double() / left.ne(0).any(0).sum().clamp(min=1)
+    share = float(torch.maximum(_cancelling_share(observations, variance), _blurred_share(coarse, left)))
+    return min(max((share - NOISE_FREE[0]) / (NOISE_FREE[1] - NOISE_FREE[0]), 0), 1)
 
 
 def given_back(scene: Tensor, observations: Observations, exactness: float) -> Tensor:

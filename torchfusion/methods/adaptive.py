@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.remainder import Remainder, given_back
+from ..estimation.remainder import exactness_of, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..estimation.unexplained import Unexplained
 from ..model.likelihood import Likelihood
@@ -186,8 +186,7 @@ def _fit(observations: Observations, components: int | float | None = None) -> t
     estimate = _stationary_mean(likelihood, matern, mean)
     hidden = FourierSolver(likelihood, matern).difference_covariance()
     edges = EdgeStatistics.of(estimate - mean, hidden, _seen_sharply(observations), LEADING)
-    exactness = Remainder.of(observations, subspace).exactness(coarse)
-    model = AdaptiveModel(spectral, guide_matern, prior_mean, matern, edges, exactness)
+    model = AdaptiveModel(spectral, guide_matern, prior_mean, matern, edges, exactness_of(observations, subspace))
     return model, _Start(likelihood, mean, estimate)
 
 

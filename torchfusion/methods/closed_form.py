@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.remainder import Remainder, given_back
+from ..estimation.remainder import exactness_of, given_back
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
@@ -62,8 +62,7 @@ class ClosedForm(Method[StationaryModel]):
 
 def _fit(observations: Observations) -> StationaryModel:
     spectral = fit_spectral_model(observations)
-    with torch.no_grad():
-        exactness = Remainder.of(observations, spectral.subspace).exactness(observations.coarse)
+    exactness = exactness_of(observations, spectral.subspace)
     return StationaryModel(spectral, fit_matern(observations, spectral, match_sharpest=True), exactness)
 
 
