@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import ndimage, stats
 from test_calibration import make_scene
 from test_real_pairs import fused
 from torch import nn
@@ -99,6 +99,14 @@ def test_they_hold_in_a_hole(which):
     holed, ratio = images(), [4, 1][which]
     holed[which][:, 32 // ratio : 64 // ratio, 32 // ratio : 64 // ratio] = torch.nan
     assert 0.8 < inside(fused(holed, SENSORS, "adaptive"))[:, 36:60, 36:60].mean() < 0.99
+
+
+def test_a_soft_sharp_image_is_named_and_a_coarse_one_with_no_blur_is_not(recwarn):
+    coarse, sharp = simulate(TRUTH[:, :64, :64], SENSORS, [40, 60], seed=0)
+    fused([TRUTH[:, :64:4, :64:4], sharp])
+    assert not any("is soft" in str(each.message) for each in recwarn)
+    with pytest.warns(UserWarning, match=r"images\[1\] is soft: it looks blurred by about 1\.[2-8] "):
+        fused([coarse, ndimage.gaussian_filter(sharp, (0, 1.5, 1.5))])
 
 
 def pan_pair():
