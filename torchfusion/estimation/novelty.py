@@ -13,7 +13,7 @@ from ..observations.images import Observations
 
 MOST_BANDS, MOST_PIXELS = 12, 10_000  # in the sample
 CALM = 0.25  # the share of the pixels, with the least variance, that count as calm
-LEAST_CONTRAST = 0.1  # where the variance of calm pixels is closer than this to the mean, any step passes for even
+LEAST_CONTRAST = 0.3  # where the variance of calm pixels is closer than this to the mean, any step passes for even
 
 
 def new_shares(

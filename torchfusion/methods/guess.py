@@ -25,7 +25,8 @@ from ..operators.spectral import mix
 # Chosen on networks' outputs, and on classical, noisy and unrelated guesses, for 7 simulated and 11 real pairs.
 MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller residual is no evidence
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
-EVEN_ODDS, STEEPNESS = 1.6, 8  # w halves at those odds; good networks lie well below them, and poorer guesses above
+EVEN_ODDS, STEEPNESS = 4.7, 12  # w halves there: up to 77% of a good guess's step was a filter, and 86% of a linear one
+UNCONFIRMED = 3  # times the odds, for a step that the images do not confirm
 BAND_SLACK = 4  # the variance of a single band may be that much too low
 LEAST_TRUST = 0.03  # costs nothing, and lets a gradient through to a network that has yet to learn
 SHRINKAGE = 0.3  # of w^2 d^2, which the variance would lose if the guess had no error of its own
@@ -84,17 +85,18 @@ class GuessWeights(Stored, tag="guess weights"):
 
 
 def _stale_odds(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
-    """What in the `step` is a filter of what we have or is noise, over the rest; and then the sharp image's evidence.
+    """What in the `step` is a filter of what we have or is noise, over the rest. What an image confirms is no noise.
 
-    The odds grow with the detail that the step takes away: a better estimate keeps what ours has from that image.
-    They fall with the share of the step that the image confirms. What any image confirms is no noise.
+    An unconfirmed step is judged more sternly, and the more so as it takes away detail that ours has from the sharp
+    image. So is any step on a real pair, where only the coarse image could confirm it.
     """
     guess = _filled(observations, image).where(unit > 0, image)
-    detail = observations.coarse.spatial.lost_detail(image) * unit
-    by_coarse, by_sharp = (_confirmed(item, image, guess) for item in (observations.coarse, observations.others[0]))
+    confirmed = torch.stack([_confirmed(item, image, guess) for item in observations]).amax()
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
-    new = unfiltered * (1 - even * (1 - by_coarse.maximum(by_sharp)) ** 2)
-    return (1 - new) / (new + 1e-3) * (1 + _slope(-detail, step).clamp(min=0)) / (1 + by_sharp)
+    new = unfiltered * (1 - even * (1 - confirmed) ** 2)
+    taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
+    doubt = 1 if observations.hidden else 1 - confirmed
+    return (1 - new) / (new + 1e-3) * (1 + doubt * (UNCONFIRMED * (1 + taken) - 1))
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
