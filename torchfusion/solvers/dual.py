@@ -27,7 +27,7 @@ LOST_STEP = 8  # units in the last place of the solution: a step this small only
 class DualSolver:
     """For a separable D. A step costs two DCTs, and banded products with D.
 
-    The coarse image is held in a basis that makes F V F^T nearly diagonal, so that diagonal is the preconditioner.
+    A basis of the coarse grid makes F V F^T nearly diagonal, so that diagonal is the preconditioner.
     """
 
     @staticmethod
@@ -40,13 +40,15 @@ class DualSolver:
         coarse, self.channels = likelihood.coarse, ChannelBasis.of(likelihood, prior.matern)
         self.transform: RealTransform = prior.transform
         self.spatial, dtype = coarse.observation.spatial, coarse.target.dtype
+        self.spatial(self.spatial.adjoint(coarse.target[:1]))  # fills its caches, which inference mode would spoil
         sharp = torch.stack([self.channels.weights(term) for term in likelihood.others]).sum(0)
         self.variance = (prior.stiffness.to(dtype) + sharp.to(dtype)).reciprocal_()  # V
         self.bands, self.root = torch.linalg.qr(coarse.whitened_mixing @ self.channels.basis)
         matrices = self.spatial.matrices
         axes = zip((matrices.rows, matrices.columns), self.transform.frequencies(), strict=True)
         modes = shared((self.spatial, prior.matern.offset), lambda: [_modes(*axis, prior.matern) for axis in axes])
-        (self.rows, row_shares), (self.columns, column_shares) = modes
+        (rows, row_shares), (columns, column_shares) = modes
+        self.rows, self.columns = rows.to(dtype), columns.to(dtype)
         alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
         seen = row_shares.to(dtype) @ (self.variance[alike:] @ column_shares.T.to(dtype))
         self.preconditioner = inverse_capacitance(self.root, torch.cat([seen[:1].expand(alike, -1, -1), seen]))
@@ -67,16 +69,17 @@ class DualSolver:
         converged = self._iterate(solution, energy, data, tolerance, iterations)
         return self.channels.join_(solution), converged
 
+    @torch.inference_mode()  # spares each small operation its bookkeeping; no tensor made here outlives it
     def _iterate(self, solution: Tensor, energy: float, data: Tensor | None, tolerance: float, iterations: int) -> bool:
         """The `solution` starts at V r. Its `energy` is x^T V^-1 x, and `seen` is F x."""
-        seen = self._mixed(torch.cat([self.spatial(solution[group]) for group in channel_groups(solution)]))
-        residual = -seen if data is None else self.rows.T @ mix(self.bands.T, data.double()) @ self.columns - seen
+        seen = mix(self.root, torch.cat([self.spatial(solution[group]) for group in channel_groups(solution)]).double())
+        residual = -seen if data is None else mix(self.bands.T, data.double()) - seen
         direction, change, size = torch.zeros_like(seen), allocate(solution), 1.0
         lost = LOST_STEP * torch.finfo(change.dtype).eps
         for _ in range(iterations):
             if not _energy(residual) > tolerance**2 * (energy + _energy(seen)):
                 return True
-            preconditioned = apply(self.preconditioner, residual)
+            preconditioned = self._preconditioned(residual)
             size, previous = float(dot(residual, preconditioned)), size
             direction = preconditioned.add_(direction, alpha=size / previous)
             seen_change = self._kriged(direction, out=change)
@@ -92,15 +95,15 @@ class DualSolver:
 
     def _kriged(self, dual: Tensor, out: Tensor) -> Tensor:
         """F V F^T z. V F^T z goes to `out`."""
-        coarse = self.rows.to(out) @ mix(self.root.T, dual).to(out) @ self.columns.T.to(out)
+        coarse = mix(self.root.T, dual).to(out)
         for group in channel_groups(out):
             out[group] = self.transform.filter(self.spatial.adjoint(coarse[group]), self.variance[group])
             coarse[group] = self.spatial(out[group])
-        return self._mixed(coarse)
+        return mix(self.root, coarse.double())
 
-    def _mixed(self, coarse: Tensor) -> Tensor:
-        """F x from D x, in the coarse modes and in float64."""
-        return mix(self.root, (self.rows.T.to(coarse) @ coarse @ self.columns.to(coarse)).double())
+    def _preconditioned(self, residual: Tensor) -> Tensor:
+        amplitudes = apply(self.preconditioner, (self.rows.T @ residual.to(self.rows) @ self.columns).double())
+        return (self.rows @ amplitudes.to(self.rows) @ self.columns.T).double()
 
 
 def _energy(image: Tensor) -> float:
