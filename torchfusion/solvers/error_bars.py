@@ -34,6 +34,7 @@ def error_variance(
     activity, lags = left.activity(rest).to(image), lag_weights(observations.coarse)
     passed = left.gain.square() @ noise[observations.roles.sharp]
     sizes = torch.stack([left.similar, left.smooth, left.most_white, left.least_white, left.finest, passed]).to(image)
+    predicted = None if posterior.prior.mean is None else finest_detail(posterior.prior.mean).to(image)
     variance = torch.empty_like(image)
     for bands in channel_groups(image):
         similar, unresolved, most_white, least_white, usual, sharp_noise = sizes[:, bands, None, None]
@@ -43,6 +44,8 @@ def error_variance(
         if observations.hidden:  # no response ties the result's detail to the sharp image
             total += _between(least_white.minimum(left.foreign * usual) * activity, finest)
             total += SMOOTH * unresolved * quotient(finest, usual)
+        if predicted is not None:  # the coarse image teaches the prior mean, but cannot confirm its finest detail
+            total = total.maximum(smooth(mix(posterior.likelihood.coarse.basis[: len(image)][bands], predicted) ** 2))
         if lags is not None:
             total += mix(left.variogram[bands], lags).to(total)
         variance[bands] = total.maximum(least[bands])
