@@ -1,14 +1,12 @@
 """The table of file formats. A new format is one file and one line here."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from . import containers, envi, matlab, npy, other_formats, products, tiff, tiff_writing, vrt
-from .arrays import Choice
+from . import containers, matlab, npy, other_formats, products, tiff, tiff_writing, vrt
 from .errors import Refusal
 from .raster import Metadata, Source
 
@@ -17,20 +15,12 @@ Writer = Callable[[Path, np.ndarray, Metadata], None]
 
 class Format(NamedTuple):
     suffixes: tuple[str, ...]
-    open: Callable[[Path, Choice], Source]
+    open: Callable[[Path, str | None, int | None], Source]  # given the caller's variable and band axis
     write: Writer | None = None
     variables: Callable[[Path], containers.Variables] | None = None
 
 
-def _open_with_header(path: Path, choice: Choice) -> Source:
-    """A raw data file may have any extension, or none. Either file of an ENVI or ESRI image may be given."""
-    data = envi.data_file(path) if path.suffix.lower() == ".hdr" else path
-    header = None if other_formats.SINGLE_SUFFIXES.fullmatch(data.suffix) else envi.header_of(data)
-    source = envi.open_envi(data, header) if header else other_formats.open_other(data)
-    return replace(source, paths=tuple(dict.fromkeys((path, *source.paths))))
-
-
-OTHER = Format((".hdr", ".jp2", ".j2k", ".png", ".jpg", ".jpeg"), _open_with_header)
+OTHER = Format((".hdr", ".jp2", ".j2k", ".png", ".jpg", ".jpeg"), other_formats.open_other)
 FORMATS = (
     Format((".tif", ".tiff", ".gtiff", ".btf"), tiff.open_tiff, tiff_writing.write_tiff),
     Format((".mat",), matlab.open_matlab, matlab.write_matlab, matlab.list_variables),

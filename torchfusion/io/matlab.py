@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from . import containers
-from .arrays import LAST, Choice
 from .containers import Variable, Variables, load_hdf5
 from .errors import Refusal
 from .raster import Metadata, Source
-from .variables import open_variables
+from .variables import LAST, open_variables
 
 # A variable that marks our own files, whose bands are last whatever their shape.
 FORMAT_VARIABLE, FORMAT_VERSION = "torchfusion_format", 1
@@ -22,11 +21,11 @@ _INTEGERS = {f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bi
 _NUMERIC_CLASSES = {"double": "float64", "single": "float32", "logical": "uint8", "sparse": "float64", **_INTEGERS}
 
 
-def open_matlab(path: Path, choice: Choice) -> Source:
-    variables = {name: variable for name, variable in list_variables(path).items() if "/" not in name}
+def open_matlab(path: Path, variable: str | None, band_axis: int | None) -> Source:
+    variables = {name: each for name, each in list_variables(path).items() if "/" not in name}
     if FORMAT_VARIABLE in variables:
-        choice = Choice(choice.variable or "image", LAST)
-    source = open_variables(path, variables, choice, usual=LAST)
+        variable, band_axis = variable or "image", LAST
+    source = open_variables(path, variables, variable, band_axis, usual=LAST)
     if source.shape[0] > 1 or not {"nRow", "nCol"} <= variables.keys():
         return source
     # Unmixing scenes (Jasper Ridge, Samson, Urban) come as a (bands, pixels) matrix, column by column.

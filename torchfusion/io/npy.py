@@ -7,28 +7,27 @@ from typing import IO, Any
 
 import numpy as np
 
-from .arrays import FIRST, Choice, Shape, evident_band_axis
 from .containers import Variable, Variables
 from .errors import Refusal, damaged, require_length
 from .raster import Metadata, Source
-from .variables import open_cube, open_variables
+from .variables import FIRST, evident_band_axis, open_cube, open_variables
 
 # Follows the array where its shape would not show the band axis. NumPy stops reading at the array's end.
 BANDS_FIRST_MARK = b"torchfusion 1: bands first\n"
 
 
-def open_npy(path: Path, choice: Choice) -> Source:
+def open_npy(path: Path, variable: str | None, band_axis: int | None) -> Source:
     with path.open("rb") as file:
         shape, dtype = _header(file)
         if dtype.hasobject:
             raise Refusal(f"{path} holds pickled objects, which are never loaded. Save the image as a numeric array.")
         require_length(path, file.seek(math.prod(shape) * dtype.itemsize, 1))
         marked = file.read(len(BANDS_FIRST_MARK)) == BANDS_FIRST_MARK
-    return open_cube(Variable(path, "array", shape, dtype, _load), {}, FIRST if marked else choice.band_axis)
+    return open_cube(Variable(path, "array", shape, dtype, _load), {}, FIRST if marked else band_axis)
 
 
-def open_npz(path: Path, choice: Choice) -> Source:
-    return open_variables(path, list_variables(path), choice)
+def open_npz(path: Path, variable: str | None, band_axis: int | None) -> Source:
+    return open_variables(path, list_variables(path), variable, band_axis)
 
 
 def list_variables(path: Path) -> Variables:
@@ -50,7 +49,7 @@ def write_npy(path: Path, data: np.ndarray, metadata: Metadata) -> None:
             file.write(BANDS_FIRST_MARK)
 
 
-def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     major, _ = np.lib.format.read_magic(file)
     return (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(file)[::2]
 

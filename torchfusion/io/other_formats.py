@@ -33,7 +33,15 @@ HEAD_BYTES = 2**20
 ORIENTATION = 274  # the tag, in EXIF as in TIFF
 
 
-def open_other(path: Path) -> Source:
+def open_other(path: Path, variable: str | None, band_axis: int | None) -> Source:
+    """A raw data file may have any extension, or none. Either file of an ENVI or ESRI image may be given."""
+    data = envi.data_file(path) if path.suffix.lower() == ".hdr" else path
+    header = None if SINGLE_SUFFIXES.fullmatch(data.suffix) else envi.header_of(data)
+    source = envi.open_envi(data, header) if header else _open_plain(data)
+    return replace(source, paths=tuple(dict.fromkeys((path, *source.paths))))
+
+
+def _open_plain(path: Path) -> Source:
     from PIL import Image
 
     view = view_of(path)

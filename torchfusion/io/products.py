@@ -9,12 +9,11 @@ import numpy as np
 from affine import Affine
 
 from . import gdal
-from .arrays import LAST, Choice
 from .containers import Attributes, Variable, Variables, list_variables, plain
 from .errors import damaged
 from .georeference import DEGREES, Georeference, epsg_keys
 from .raster import Source
-from .variables import open_cube, open_variables
+from .variables import LAST, open_cube, open_variables
 
 _PRISMA_CUBE = re.compile(r"(HDFEOS/SWATHS/PRS_L(\w+)_[HP](?:CO|RC))/Data Fields/(VNIR_|SWIR_|)Cube")
 # Each error matrix, and its codes for what was not measured: invalid or defective, saturated, and not a number.
@@ -23,12 +22,12 @@ PRISMA_FULL_SCALE = 65535
 GEOLOCATION_POINTS = 32  # along each side; they are float32, so good to half a metre each
 
 
-def open_hdf5(path: Path, choice: Choice) -> Source:
+def open_hdf5(path: Path, variable: str | None, band_axis: int | None) -> Source:
     variables = list_variables(path)
     spectrum = sorted((name for name in variables if re.search("_HCO/Data Fields/(VN|SW)IR_Cube$", name)), reverse=True)
     by_gdal = sorted((name for name in variables if re.fullmatch(r"Band\d+", name)), key=lambda name: int(name[4:]))
     neon = [name for name in variables if name.endswith("/Reflectance/Reflectance_Data")]
-    wanted = choice.variable or ",".join(spectrum or by_gdal or neon) or None
+    wanted = variable or ",".join(spectrum or by_gdal or neon) or None
     is_prisma = any(map(_PRISMA_CUBE.fullmatch, variables))
 
     def mend(source: Source, variable: Variable, variables: Variables) -> Source:
@@ -37,7 +36,7 @@ def open_hdf5(path: Path, choice: Choice) -> Source:
         return (_as_neon if variable.name in neon else _on_map)(source, variable, variables)
 
     # PRISMA's cubes are (rows, bands, columns).
-    return open_variables(path, variables, Choice(wanted, 1 if is_prisma else LAST if neon else choice[1]), mend=mend)
+    return open_variables(path, variables, wanted, 1 if is_prisma else LAST if neon else band_axis, mend=mend)
 
 
 def _as_prisma(source: Source, match: re.Match[str], variables: Variables, spectrum: list[Variable]) -> Source:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..core.notices import warn
-from .arrays import Choice
 from .band_files import band_files, list_bands, stack
 from .collar import without_collar
 from .errors import Refusal, decoding
@@ -90,7 +89,7 @@ def open_image(
     parts, picked, is_folder = parts_of(path)
     if not parts:
         raise ValueError(f"There are no PNG or TIFF or JPEG 2000 band files in {path}. Give an image, or its bands.")
-    sources = [_open_file(*part, Choice(variable, band_axis)) for part in parts]
+    sources = [_open_file(*part, variable, band_axis) for part in parts]
     if nodata is not None:
         sources = [_with_nodata(source, float(nodata)) for source in sources]
     cubes = [source for source in sources if source.shape[0] > 1]
@@ -139,21 +138,21 @@ def _split(path: FilePath) -> tuple[Path, str]:
     return absolute(text[:cut]), text[cut + 1 :]
 
 
-def _open_file(path: Path, picked: str, choice: Choice) -> Source:
+def _open_file(path: Path, picked: str, variable: str | None, band_axis: int | None) -> Source:
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     if not (path.is_file() or is_folder_format(path)):
         raise ValueError(f"{path} is not a regular file. Give a file, a list of files, or one folder.")
-    entry, wanted = format_of(path) or OTHER, picked or choice.variable
+    entry, wanted = format_of(path) or OTHER, picked or variable
     numbered = _NUMBERED.fullmatch(wanted or "")
     with decoding(path):
         if not entry.variables:  # a command's --variable is for all its files, whether they have any or not
-            return _picked(entry.open(path, choice), wanted if numbered else picked)
+            return _picked(entry.open(path, None, band_axis), wanted if numbered else picked)
         with suppress(*[Refusal] if numbered else []):  # a variable may be named by a number
-            return entry.open(path, choice._replace(variable=wanted))
+            return entry.open(path, wanted, band_axis)
         assert numbered is not None
-        variable = numbered[1] or (choice.variable if picked else None)
-        return _picked(entry.open(path, choice._replace(variable=variable)), numbered[2])
+        variable = numbered[1] or (variable if picked else None)
+        return _picked(entry.open(path, variable, band_axis), numbered[2])
 
 
 def _picked(source: Source, wanted: str | None) -> Source:

@@ -14,9 +14,7 @@ from typing import Any
 import numpy as np
 
 from . import gdal
-from .arrays import FIRST, LAST, Choice, evident_band_axis
 from .band_files import stack
-from .cells import number
 from .errors import Refusal, damaged, require_length
 from .gdal_images import described, open_with_gdal
 from .georeference import IDENTITY, Georeference
@@ -24,18 +22,20 @@ from .geotiff_tags import NODATA, TRANSFORMATION, carrier, tags_of
 from .other_formats import ORIENTATION, upright
 from .raster import Source, require_memory
 from .side_files import with_side_files
+from .text import number
+from .variables import FIRST, LAST, evident_band_axis
 
 Page = Any  # tifffile.TiffPage, which is imported late
 CMYK = 5  # a photometric interpretation. MATLAB gives it to any four bands, and GDAL would turn those into RGBA.
 
 
-def open_tiff(path: Path, choice: Choice) -> Source:
+def open_tiff(path: Path, variable: str | None, band_axis: int | None) -> Source:
     with _tiff_file(path) as file:
         pages = _image_pages(path, file)
         first = pages[0]
         # Given a (height, width, bands) array, tifffile and scikit-image write one page per row.
         shape = (len(pages), first.imagelength, first.imagewidth)
-        axis = evident_band_axis(shape, FIRST) if choice.band_axis is None else choice.band_axis
+        axis = evident_band_axis(shape, FIRST) if band_axis is None else band_axis
         if len(pages) > 1 and first.samplesperpixel == 1 and file.is_shaped and axis in (LAST, -1):
             decode = partial(_pages_as_rows, path, [page.index for page in pages])
             return Source((shape[2], *shape[:2]), first.dtype, decode, _nodata(first), paths=(path,))

@@ -1,7 +1,8 @@
-"""A variable as an image, with what its attributes and coordinates say (CF conventions)."""
+"""An array as an image: which of a file's it is, which axis holds the bands, and what CF's conventions add."""
 
 import io
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,6 @@ from affine import Affine
 
 from ..core.axes import fill_values, image_axes
 from . import gdal
-from .arrays import FIRST, Choice, layout, pick_variable
 from .band_files import stack
 from .containers import Attributes, Variable, Variables, plain
 from .description import Fields, band_fields
@@ -21,6 +21,9 @@ from .errors import Refusal
 from .georeference import Georeference
 from .raster import Raster, Source
 
+FIRST, LAST = 0, 2
+# Multispectral sensors have up to this many bands, and hardly any image is as narrow.
+FEW_BANDS = 16
 WAVELENGTH_NAMES = ("wavelengths", "wavelength", "wl", "wvl", "lambda")
 _BAND_LISTS = {"wavelength": WAVELENGTH_NAMES, "fwhm": ("fwhm",), "bbl": ("good_wavelengths", "bbl")}
 _AIDS = ("ancillary_variables", "coordinates")
@@ -28,23 +31,25 @@ _AIDS = ("ancillary_variables", "coordinates")
 MAX_UNEVENNESS = 0.01
 
 
-def open_variables(path: Path, variables: Variables, choice: Choice, usual: int = FIRST, mend: Any = None) -> Source:
-    """The variable may be `group/name`, the end of that, `name[3]` for one of a batch, or several with commas."""
+def open_variables(
+    path: Path, variables: Variables, wanted: str | None, band_axis: int | None, usual: int = FIRST, mend: Any = None
+) -> Source:
+    """`wanted` may be `group/name`, the end of that, `name[3]` for one of a batch, or several with commas."""
     shapes = {name: variable.shape for name, variable in variables.items() if variable.dtype.kind in "buifc"}
-    if choice.variable is None:  # an image's quality flags, and its latitudes, are no second image
+    if wanted is None:  # an image's quality flags, and its latitudes, are no second image
         aids = " ".join(str(it.attributes.get(key)) for it in variables.values() for key in _AIDS).split()
         shapes = {name: shape for name, shape in shapes.items() if name not in aids}
-    wanted = [choice.variable] if choice.variable is None or choice.variable in shapes else choice.variable.split(",")
+    listed = [wanted] if wanted is None or wanted in shapes else wanted.split(",")
     sources = []
-    for each in wanted:
+    for each in listed:
         name, item = _parsed(each, variables)
-        variable = variables[pick_variable(path, shapes, name)]
-        source = open_cube(variable, variables, choice.band_axis, usual, item)
+        variable = variables[_pick(path, shapes, name)]
+        source = open_cube(variable, variables, band_axis, usual, item)
         source = mend(source, variable, variables) if mend else source  # by what its product states elsewhere
-        named = len(wanted) > 1 and source.shape[0] == 1
+        named = len(listed) > 1 and source.shape[0] == 1
         sources.append(replace(source, band_names=(variable.name.rpartition("/")[2],)) if named else source)
     if len({source.shape[1:] for source in sources}) > 1:
-        raise Refusal(f"The variables {choice.variable} of {path} differ in size. Name those of one size.")
+        raise Refusal(f"The variables {wanted} of {path} differ in size. Name those of one size.")
     return sources[0] if len(sources) == 1 else stack(sources)
 
 
@@ -55,6 +60,20 @@ def _parsed(text: str | None, variables: Variables) -> tuple[str | None, int | N
     name = (indexed[1] if indexed else text).strip().lstrip("/")
     endings = [full for full in variables if full.endswith(f"/{name}")]
     return endings[0] if name not in variables and len(endings) == 1 else name, int(indexed[2]) if indexed else None
+
+
+def _pick(path: Path, shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:
+    if variable is not None and variable in shapes:
+        return variable
+    cubes = [name for name, shape in shapes.items() if len(shape) >= 3]
+    images = cubes or [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    if variable is None and len(images) == 1:
+        return images[0]
+    if not images:
+        raise Refusal(f"{path} holds no numeric array with two or three axes. Save the image as a plain array.")
+    problem = "holds several images" if variable is None else f"has no numeric variable {variable!r}"
+    listing = ", ".join(f"{name} {shapes[name]}" for name in images)
+    raise Refusal(f"{path} {problem}. Pick one with variable= (--variable): {listing}.")
 
 
 def open_cube(
@@ -114,6 +133,7 @@ def _window(variable: Variable, axes: tuple[int, ...], item: int, rows: slice, c
 
 
 def _axes(variable: Variable, band_axis: int | None, usual: int, bands: int | None) -> tuple[int, ...]:
+    """The (bands,) rows and columns. `usual` is where the format's users put the bands; `bands` are those listed."""
     shape = variable.shape
     if not 2 <= len(shape) <= 4:
         raise Refusal(f"{variable.name} in {variable.path} has the shape {shape}. Give one with two to four axes.")
@@ -122,7 +142,32 @@ def _axes(variable: Variable, band_axis: int | None, usual: int, bands: int | No
         return named[-3:]
     if len(shape) == 2:
         return 0, 1
-    return tuple(axis + len(shape) - 3 for axis in layout(variable.path, shape[-3:], band_axis, usual, bands))
+    cube, axes = shape[-3:], list(range(len(shape)))[-3:]
+    if band_axis is None and bands and (cube[FIRST] == bands) != (cube[LAST] == bands):
+        band_axis = FIRST if cube[FIRST] == bands else LAST
+    if band_axis is None:
+        band_axis = evident_band_axis(cube, usual)
+    if band_axis is None:
+        raise Refusal(
+            f"{variable.path} holds an array of shape {cube}, which could have {cube[FIRST]} or {cube[LAST]} bands. "
+            "Pass band_axis=0 (--band-axis 0) if the bands come first, or band_axis=2 if they come last."
+        )
+    return axes[band_axis], *(axis for axis in axes if axis != axes[band_axis])
+
+
+def evident_band_axis(shape: tuple[int, ...], usual: int) -> int | None:
+    """The band axis if the shape shows it, or at least agrees with the `usual` one."""
+    first, middle, last = shape
+    for axis, length, others in ((FIRST, first, (middle, last)), (LAST, last, (first, middle))):
+        if length == 1 or (length <= FEW_BANDS and 4 * length <= min(others)):
+            return axis
+    if (first == middle) != (middle == last):
+        return LAST if first == middle else FIRST
+    shortest_side = min(middle, last)
+    looks_first = 2 * first <= shortest_side
+    if usual == LAST:
+        return None if looks_first else LAST
+    return FIRST if looks_first or first < min(shortest_side, FEW_BANDS + 1) else None
 
 
 def _beside(variable: Variable, variables: Variables, names: tuple[str, ...]) -> Variable | None:

@@ -11,7 +11,6 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from . import gdal
-from .arrays import Choice
 from .errors import Refusal
 from .gdal_images import described
 from .other_formats import view_of
@@ -43,7 +42,7 @@ _KINDS = re.compile("vrt(sourced|warped|derived|raw)rasterband|vrtwarpeddataset"
 _SYSTEM = re.compile(r"\s*([A-Z_]+\[.*\]|EPSG:[\d+]+|\+proj=[\w\s+=.,@-]+)?\s*", re.DOTALL | re.IGNORECASE)
 
 
-def open_vrt(path: Path, choice: Choice) -> Source:
+def open_vrt(path: Path, variable: str | None, band_axis: int | None) -> Source:
     files: dict[Path, bytes | None] = {}
     _rebuild(path, files, 0)
     return described(gdal.View({path: files[path]} | files, ["VRT"]))
