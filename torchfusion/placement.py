@@ -174,7 +174,7 @@ def _completed(sharp: Source, source: Source, sensor: nn.Module, alignment: Alig
     _check_blurs(sharp, source, chain, ratio)
     layers = [sensor]
     if alignment is not None:
-        shift = [wanted - own for wanted, own in zip(alignment.shift, _nominal_centre(chain), strict=True)]
+        shift = [wanted - own for wanted, own in zip(alignment.shift, nominal_centre(chain), strict=True)]
         if max(map(abs, shift)) > LEAST_SHIFT:
             layers.append(Blur(torch.outer(*map(shifter, shift)), blurs[0].padding if blurs else "reflect"))
     if ratio > 1:
@@ -190,7 +190,7 @@ def _as_sensed(sharp: Source, source: Source, chain: Chain, alignment: Alignment
             f"the georeferencing gives {source.name} a ratio of {alignment.ratio}, and its sensor {chain.ratio}; "
             "correct the ratio, or put the sensors in the order of the images"
         )
-    gaps = [own - stated for own, stated in zip(_nominal_centre(chain), alignment.centre, strict=True)]
+    gaps = [own - stated for own, stated in zip(nominal_centre(chain), alignment.centre, strict=True)]
     top, left = (math.floor(gap / chain.ratio + 0.5) for gap in gaps)
     if (miss := max(abs(gaps[0] - chain.ratio * top), abs(gaps[1] - chain.ratio * left))) > 0.5 + LEAST_SHIFT:
         warn(
@@ -200,7 +200,7 @@ def _as_sensed(sharp: Source, source: Source, chain: Chain, alignment: Alignment
     return source.window(top, left, *chain.out_size((sharp.shape[1], sharp.shape[2])))
 
 
-def _nominal_centre(chain: Chain) -> list[float]:
+def nominal_centre(chain: Chain) -> list[float]:
     """The middle of the first pixel's kernel. A lopsided kernel's own shift is meant, and does not count."""
     psf = chain.psf
     return [start + (taps - 1) / 2 for start, taps in zip(psf.start, psf.taps.shape, strict=True)]

@@ -15,7 +15,8 @@ from ..comparison.protocols import Protocol, Trial
 from ..comparison.settings import SETTINGS_FILE, add_scene, describe_run, save_settings
 from ..comparison.wald import WALD_PROTOCOLS, Wald
 from ..io import Georeference, Raster, check_outputs, write_image
-from ..operators import Blur, Decimate, Subsample
+from ..operators.chain import Chain
+from ..placement import nominal_centre
 from . import options
 from .degradation import add_degradation_options, chosen_protocol, read_pair, read_scene, refuse_simulation
 
@@ -64,10 +65,5 @@ def _observe(arguments: Namespace) -> tuple[Protocol | Wald, Raster, Trial[Tenso
 
 def _coarse_grid(grid: Georeference, sensor: nn.Module, ratio: int) -> Georeference:
     """The grid whose pixels are centred where the sensor looks."""
-    corner = [0.0, 0.0]  # row and column, in sharp pixels
-    if not isinstance(sensor, Decimate):
-        blur, subsample = sensor.children()
-        assert isinstance(blur, Blur) and isinstance(subsample, Subsample)
-        for axis, taps in enumerate(blur.kernel.shape[-2:]):
-            corner[axis] = subsample.offset[axis] + (0.5 if taps % 2 else 1) - ratio / 2
-    return grid.moved(Affine(ratio, 0, corner[1], 0, ratio, corner[0]))
+    top, left = (centre - (ratio - 1) / 2 for centre in nominal_centre(Chain.of(sensor)))
+    return grid.moved(Affine(ratio, 0, left, 0, ratio, top))
