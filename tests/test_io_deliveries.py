@@ -300,8 +300,21 @@ def test_windows_limits_its_pool_and_holds_open_files(tmp_path, monkeypatch):
         pass
 
 
+def old_decoder(module, name, /, **state):
+    decode = pickle.loads(f"ctorchfusion.io.{module}\n{name}\n.".encode())()
+    vars(decode).update(state)
+    return decode
+
+
 def test_a_source_that_an_earlier_release_pickled_reads_its_file(tmp_path):
-    path = gdal_file(tmp_path / "a.tif")
-    decode = pickle.loads(b"ctorchfusion.io.tiff\n_Pages\n.")()
-    vars(decode).update(path=path, indices=(0,), samples=(0, 1, 2, 3, 4), mask=None)
-    assert_array_equal(Source(CUBE.shape, CUBE.dtype, decode).read(), CUBE)
+    gdal_file(tmp_path / "a.jp2", driver="JP2OpenJPEG", reversible="YES", quality=100)
+    write_image(tmp_path / "a.mat", CUBE)
+    pages = old_decoder("tiff", "_Pages", path=gdal_file(tmp_path / "a.tif"), indices=(0,), mask=None)
+    load = pickle.loads(b"ctorchfusion.io.matlab\n_load_v5\n.")
+    for decode in (
+        pages,
+        old_decoder("side_files", "_Masked", decode=pages),
+        old_decoder("gdal_images", "_GdalWindow", name=str(tmp_path / "a.jp2")),
+        old_decoder("arrays", "WholeArray", path=tmp_path / "a.mat", name="image", load=load),
+    ):
+        assert_array_equal(Source(CUBE.shape, CUBE.dtype, decode).read(), CUBE)

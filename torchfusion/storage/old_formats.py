@@ -35,7 +35,8 @@ from .container import name_aside
 from .fingerprint import tensor_bytes
 
 HERE = "storage.old_formats"
-DECODERS = ("tiff._Pages", "tiff._PagesAsRows", "raw.RawCube", "picture._Picture", "arrays.WholeArray")
+DECODERS: tuple[str, ...] = ("tiff._Pages", "tiff._PagesAsRows", "raw.RawCube", "picture._Picture", "variables.Cube")
+DECODERS += ("arrays.WholeArray", "matlab._Hdf5Window", "gdal_images._GdalWindow", "side_files._Masked")
 # From each path that a pickle or a tiled run may hold, to a tag or to "module:name".
 MOVED = {
     "calibration.grid.Grid": "core.grid:Grid",
@@ -45,8 +46,9 @@ MOVED = {
     "inference.error_model.ErrorModel": "error model",
     "inference.fourier.FourierSolver": f"{HERE}:Dropped",
     "inference.gaussian.GaussianPosterior": "Gaussian posterior",
-    **{f"io.{name}": f"{HERE}:Reopened" for name in (*DECODERS, "matlab._Hdf5Window", "variables.Cube")},
+    **{f"io.{name}": f"{HERE}:Reopened" for name in DECODERS},
     "io.band_files._Stack": "io.band_files:Stack",
+    "io.matlab._load_v5": f"{HERE}:Dropped",
     "methods.adaptive.AdaptiveModel": "adaptive model",
     "methods.closed_form.StationaryModel": "stationary model",
     "methods.closed_form._deviation": f"{HERE}:draw_error",
@@ -101,9 +103,11 @@ class Reopened:
     """Stands in for the decoder of a pickled `Source`: its file is opened again."""
 
     def __call__(self, rows: slice, columns: slice) -> Any:
-        own = vars(next((vars(self)[name] for name in ("pages", "array", "variable") if name in vars(self)), self))
+        holders = ("pages", "array", "variable", "decode")
+        own = vars(next((vars(self)[name] for name in holders if name in vars(self)), self))
         axis = vars(self).get("axes", own.get("axes", [None]))[0]
-        return open_image(own["path"], variable=own.get("name"), band_axis=axis).decode(rows, columns)
+        path = own["path"] if "path" in own else own["name"]  # GDAL's name for it
+        return open_image(path, variable=own.get("name"), band_axis=axis).decode(rows, columns)
 
 
 def draw_error(posterior: Any, basis: Tensor, generator: Any) -> Tensor:
