@@ -18,6 +18,7 @@ from torchfusion import (
     BandGain,
     Blur,
     Decimate,
+    Resize,
     SpectralResponse,
     Subsample,
     Warp,
@@ -28,11 +29,14 @@ from torchfusion import (
     save_sensors,
     simulate,
 )
-from torchfusion.operators.black_box import as_layers
+from torchfusion.datasets import indian_pines
+from torchfusion.observations.images import observe
+from torchfusion.operators.black_box import Probe
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
 
 PAIR = [image[0] for image in IMAGES]
+ONE = torch.ones(1, 1, 1)
 
 
 def test_a_normalised_kernel_and_response_train_and_stay_so(tmp_path):
@@ -115,22 +119,84 @@ def test_a_strided_convolution_is_recognised(taps, ratio, padding, kernels):
         return F.conv2d(F.pad(scene, margins, padding), weights, stride=ratio, groups=3)
 
     scene = rand(3, 24, 24, seed=1)
-    torch.testing.assert_close(as_layers(own, scene)(scene), own(scene))
+    found = Probe(own, scene).as_layers()
+    parts = found.bands or [found]
+    scale = torch.cat([part.gain * (ONE if part.coverage is None else part.coverage) for part in parts])
+    torch.testing.assert_close(scale * found.of_bands(scene), own(scene))
+
+
+class Own(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
+
+def unpadded(scene, taps=13):
+    return F.conv2d(scene, 2 * Blur.gaussian(1.7, taps).kernel.to(scene).expand(12, 1, -1, -1), stride=4, groups=12)
+
+
+def antialiased(scene, mode="bicubic"):
+    return F.interpolate(scene, scale_factor=0.25, mode=mode, antialias=True)
 
 
 @pytest.mark.parametrize(
     "own",
     [
-        lambda x: F.avg_pool2d(x, 2).relu(),
-        lambda x: F.avg_pool2d(x, 2) + 0.1,
+        unpadded,
+        lambda x: unpadded(x, 6),
+        antialiased,
+        lambda x: antialiased(x, "bilinear")[:, :3],
         lambda x: F.avg_pool2d(x, 3, 2, 1, count_include_pad=False),
+    ],
+)
+def test_so_is_one_with_no_padding_or_with_its_weights_rescaled_at_the_border(own):
+    scene = rand(12, 32, 36)
+    image = own(scene[None])[0]
+    seen = observe([image, scene], [Own(own), nn.Identity()]).items[0]
+    assert seen.commutes
+    torch.testing.assert_close(seen.sense(scene), image)
+
+
+def test_antialiased_interpolation_gives_the_image_of_a_resize():
+    ours, own = [Resize(4), usual()[1]], [Own(antialiased), usual()[1]]
+    images = simulate(TRUTH[0], ours, 40, seed=0)
+    assert db(fused(images, own).image, fused(images, ours).image) > 60
+
+
+@pytest.mark.filterwarnings("ignore:.*disagrees")
+def test_a_pair_that_disagrees_is_reconciled_under_a_convolution_with_no_padding():
+    truth = indian_pines()[0][10:130:10, :64, :64]
+    sensors = [Own(unpadded), usual()[1]]
+    coarse, sharp = simulate(truth, sensors, 40, seed=0)
+    images = [coarse, 1.2 * sharp + 0.05 * sharp.mean()]
+    as_given = fused(images, sensors).image
+    assert db(fused(images, sensors, reconcile=True).image, truth) > db(as_given, truth) + 3
+
+
+def test_a_convolution_that_gives_another_size_is_refused():
+    with pytest.raises(ValueError, match="it turns a"):
+        fused(PAIR, [nn.AvgPool2d(2), usual()[1]])
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        lambda x: F.avg_pool2d(F.pad(F.pad(x, (1, 1), "circular"), (0, 0, 1, 1)), 3, 2),
         lambda x: F.avg_pool2d(x, 2) * torch.linspace(1, 2, 12),
         lambda x: F.avg_pool2d(x + 0.1 * x.roll(1, 0), 2),
     ],
-    ids=["activation", "bias", "another border", "vignetting", "crosstalk"],
+    ids=["another border", "vignetting", "crosstalk"],
 )
 def test_nothing_else_is(own):
-    assert as_layers(own, rand(3, 24, 24)) is None
+    scene = rand(3, 24, 24)
+    assert not observe([own(scene), scene], [Own(lambda x: own(x[0])[None]), nn.Identity()]).items[0].exact_at_border
+
+
+@pytest.mark.parametrize("own", [lambda x: F.avg_pool2d(x, 2).relu(), lambda x: F.avg_pool2d(x, 2) + 0.1])
+def test_an_activation_or_a_bias_is_refused(own):
+    scene = rand(3, 24, 24)
+    with pytest.raises(ValueError, match="not linear"):
+        observe([own(scene), scene], [Own(own), nn.Identity()])
 
 
 @pytest.mark.parametrize("learnt", [False, True])

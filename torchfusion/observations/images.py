@@ -55,7 +55,7 @@ class Observation(Stored, tag="observation"):
 
     @property
     def exact_at_border(self) -> bool:
-        return self.black_box is None or self.black_box.layers is not None
+        return self.black_box is None or self.black_box.exact
 
     @property
     def commutes(self) -> bool:
@@ -248,9 +248,7 @@ def observe(
     items = []
     for index, known in enumerate(noise_variance or [None] * len(images)):
         try:
-            image, chain = images[index], chains[index]
-            box = BlackBox(sensors[index], image.new_zeros(shape), recognise) if chain.black_box else None
-            items.append(_observe(image, box, chain, shape, known))
+            items.append(_observe(images[index], sensors[index], chains[index], shape, known, recognise))
         except ValueError as error:
             check_bands_first(shapes)
             raise ValueError(f"sensors[{index}] cannot have taken images[{index}]: {error}") from error
@@ -283,15 +281,19 @@ def _allowing_for_dead_bands(observations: Observations) -> Observations:
 
 
 def _observe(
-    image: Tensor, box: BlackBox | None, chain: Chain, shape: tuple[int, int, int], noise_variance: Tensor | None
+    image: Tensor, sensor: nn.Module, chain: Chain, shape: tuple[int, int, int], known: Tensor | None, recognise: bool
 ) -> Observation:
-    if box is not None and box.layers is None:
+    box, offset = None, None
+    if chain.black_box:
+        box = BlackBox(sensor, image.new_zeros(shape))
         _check_made(tuple(box.offset.shape), image, shape)
-        return Observation(*find_nodata(image - box.offset), *box.measure(), box, noise_variance)
-    if box is not None and box.layers is not None:  # the module stays only to lead a gradient to its weights
-        chain, box = Chain.of(box.layers), box if box.offset.requires_grad else None
-    response, offset = chain.spectral(shape[0], image.device)
-    spatial = shared((*chain.spatial, shape), lambda: Degradation.of(chain.spatial, shape[1:], image.device))
+        response, spatial = box.measure(recognise)
+        if not box.exact:
+            return Observation(*find_nodata(image - box.offset), response, spatial, box, known)
+        box = box if box.offset.requires_grad else None  # the module stays only to lead a gradient to its weights
+    else:
+        response, offset = chain.spectral(shape[0], image.device)
+        spatial = shared((*chain.spatial, shape), lambda: Degradation.of(chain.spatial, shape[1:], image.device))
     own = () if spatial.identity else spatial.bands or [spatial]
     if own and ((gain := torch.stack([each.gain for each in own])).requires_grad or (gain - 1).abs().max() > UNIT_GAIN):
         response = gain[:, None] * (identity_like(gain, shape[0]) if response is None else response)
@@ -302,7 +304,7 @@ def _observe(
         image = image / torch.cat(coverages).to(image)
         if box is not None:
             box.coverage = torch.cat(coverages)
-    return Observation(*find_nodata(image), response, spatial, box, noise_variance, offset)
+    return Observation(*find_nodata(image), response, spatial, box, known, offset)
 
 
 def _check_made(made: tuple[int, ...], image: Tensor, scene: tuple[int, int, int]) -> None:

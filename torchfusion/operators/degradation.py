@@ -16,8 +16,7 @@ from ..core.grid import Size
 from ..core.linalg import identity_like
 from ..core.tags import Stored
 from .blur import Blur, fold_indices
-from .decimation import Subsample
-from .psf import PSF, SpatialStep, blur_layer, central_offset, mean_kernel, size_after
+from .psf import PSF, SpatialStep, mean_kernel, size_after
 from .separable import Separable, tap_matrix
 from .warp import keys
 
@@ -42,6 +41,7 @@ class Degradation(Stored, tag="convolution"):
         """`psfs` are its stages, and `sizes` the grids before, between and after them.
 
         `steps` are their layers, which compute D where two matrices cannot: if it is not separable, or is being learnt.
+        With none, D is the two matrices.
         """
         whole = reduce(PSF.then, psfs)
         self.gain = whole.taps.sum()
@@ -49,13 +49,13 @@ class Degradation(Stored, tag="convolution"):
             raise ValueError("a blur kernel sums to zero, so its sensor sees no brightness; give one that sums to 1")
         self.psf = PSF(whole.taps / self.gain, whole.start, whole.ratio)  # away from the border
         self.size, self.out_size = sizes[0], sizes[-1]
-        self.separable = all(psf.is_separable() for psf in psfs)  # whether `matrices` is exactly D
-        paddings = {step.padding for step in steps if isinstance(step, Blur)}
+        self.separable = not steps or all(psf.is_separable() for psf in psfs)  # whether `matrices` is exactly D
+        paddings = {step.padding for step in steps if isinstance(step, Blur)} if steps else {whole.padding}
         self.padding = whole.padding if whole.taps.numel() > 1 else self.padding
         tiles_exactly = self.size == (self.ratio * self.out_size[0], self.ratio * self.out_size[1])
         self.periodic = paddings == {"circular"} and tiles_exactly
         self._psfs, self._sizes, self._steps = psfs, sizes, steps
-        if "zeros" in paddings:
+        if steps and "zeros" in paddings:
             self.coverage = self._by_steps(self.gain.new_ones(1, *self.size))
 
     @staticmethod
@@ -202,10 +202,7 @@ class Identity(Degradation, tag="no degradation"):
 
 def regular_degradation(psf: PSF, size: Size, like: Tensor) -> Degradation:
     """The separable D with this `psf`, from a scene of this `size` to an image `like` that one."""
-    offset = central_offset(psf, size, like)
-    return Degradation.of(
-        [blur_layer(psf, psf.padding, psf.taps, offset), Subsample(psf.ratio, offset)], size, like.device
-    )
+    return Degradation([psf], [size, (like.shape[1], like.shape[2])])
 
 
 def _kernel(blur: Blur, band: int | None) -> Tensor:

@@ -129,11 +129,16 @@ class PSF(Stored, tag="point spread function"):
         return rows @ self.taps.to(rows) @ columns.T
 
 
+def offsets_that_give(count: int, length: int, ratio: int) -> list[int]:
+    """Those from which subsampling keeps `count` of `length` lines."""
+    return [start for start in range(ratio) if sampled_size(length, ratio, start) == count]
+
+
 def central_offset(psf: PSF, scene: Size, like: Tensor) -> Size:
     """The subsampling offset that leaves the smallest kernel, among those that give the shape of `like`."""
     offsets = []
     for axis, count in enumerate(like.shape[1:]):
-        allowed = [start for start in range(psf.ratio) if sampled_size(scene[axis], psf.ratio, start) == count]
+        allowed = offsets_that_give(count, scene[axis], psf.ratio)
         nearest = round(float(psf.centre(axis)) - 0.2)  # a block mean's half pixel always goes the same way
         offsets.append(min(max(nearest, allowed[0]), allowed[-1]))
     return offsets[0], offsets[1]

@@ -78,7 +78,7 @@ MOVED = {
 # By tag: each old field's name today, or None for one that is gone.
 RENAMED: dict[str, dict[str, str | None]] = {
     "adaptive model": {"guide_field": "guide_matern", "field": "matern", "grain": None, "nugget": None, "scales": None},
-    "black-box sensor": {"_apply": None, "weights": None},
+    "black-box sensor": {"_apply": None, "weights": None, "layers": "exact"},
     "convolution": {"stencil": "psf", "_stencils": "_psfs", "ratio": None},
     "error model": {"grain": "nugget"},
     "Gaussian posterior": {"exact": None},
