@@ -121,3 +121,9 @@ def test_simulated_noise_has_the_asked_ratio_in_each_band():
     np.testing.assert_allclose(measured, [20, 35], atol=0.1)
     assert torch.equal(clean, Decimate(2)(scene))
     assert torch.equal(noisy, simulate(scene.numpy(), sensors, [[20, 35], np.inf], seed=0)[0])
+
+
+@pytest.mark.parametrize("snr", [torch.tensor(30.0), np.array(30.0)])
+def test_one_snr_for_all_sensors_may_be_an_array_of_one_number(snr):
+    scene, sensors = torch.rand(3, 8, 8), [Decimate(2), Decimate(4)]
+    torch.testing.assert_close(simulate(scene, sensors, snr, seed=0), simulate(scene, sensors, 30, seed=0))

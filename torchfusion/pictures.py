@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .core.tensors import as_image
+from .core.tensors import as_image, checked_wavelengths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +100,8 @@ def plot_spectra(axes: Axes, spectra: Mapping[str, Tensor], wavelengths: ArrayLi
     """Draw one labelled line per (bands,) tensor, against wavelength or else band number."""
     for name, spectrum in spectra.items():
         values = spectrum.detach().cpu().numpy()
-        positions = np.arange(1.0, len(values) + 1) if wavelengths is None else _nanometres(wavelengths, len(values))
+        centres = checked_wavelengths(wavelengths, len(values))
+        positions = np.arange(1.0, len(values) + 1) if centres is None else centres.numpy()
         order = positions.argsort()
         steps = np.diff(positions[order])
         gaps = np.flatnonzero(steps > GAP * np.median(steps if len(steps) else positions)) + 1
@@ -129,20 +130,12 @@ def _finish_picture(axes: Axes, title: str) -> None:
     axes.set_axis_off()
 
 
-def _nanometres(wavelengths: ArrayLike, bands: int) -> np.ndarray:
-    values = np.asarray(wavelengths.cpu() if isinstance(wavelengths, Tensor) else wavelengths, dtype=float)
-    if values.shape != (bands,):
-        raise ValueError(f"wavelengths has shape {values.shape}; give one for each of the {bands} bands")
-    return values
-
-
 def _colour_bands(image: Tensor, wavelengths: ArrayLike | None) -> list[int]:
     """The red, green and blue bands, among those that show something."""
     varies = image.nan_to_num(-torch.inf).amax((1, 2)) > image.nan_to_num(torch.inf).amin((1, 2))
     valid = varies.nonzero().flatten().tolist() or list(range(len(image)))
-    if wavelengths is not None:
-        centres = _nanometres(wavelengths, len(image))
-        nearest = [valid[np.abs(centres[valid] - colour).argmin()] for colour in RGB_NM]
+    if (centres := checked_wavelengths(wavelengths, len(image))) is not None:
+        nearest = [valid[(centres[valid] - colour).abs().argmin()] for colour in RGB_NM]
         if len(set(nearest)) == 3:
             return nearest
     return [valid[int(place * len(valid))] for place in (0.7, 0.4, 0.1)]  # three or four bands give 2, 1, 0

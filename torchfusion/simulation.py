@@ -39,10 +39,7 @@ def simulate(
         >>> hs.shape, pan.shape
         (torch.Size([8, 4, 4]), torch.Size([1, 16, 16]))
     """
-    scene = as_image(truth, "truth")
-    levels = [snr] * len(sensors) if isinstance(snr, numbers.Real | float) else list(snr)
-    if len(levels) != len(sensors):
-        raise ValueError(f"snr has {len(levels)} entries for {len(sensors)} sensors; give one per sensor")
+    scene, levels = as_image(truth, "truth"), snr_by_sensor(snr, len(sensors))
     seed = choose_seed(seed)
     images = []
     for index, (sensor, level) in enumerate(zip(sensors, levels, strict=True)):
@@ -54,6 +51,13 @@ def simulate(
             clean + deviation[..., None, None] * normal(clean, make_generator(clean.device, seed, 2**31, index))
         )
     return images
+
+
+def snr_by_sensor(snr: Any, count: int) -> list[Any]:
+    levels = [snr] * count if isinstance(snr, numbers.Real) or getattr(snr, "ndim", None) == 0 else list(snr)
+    if len(levels) != count:
+        raise ValueError(f"snr has {len(levels)} entries for {count} sensors; give one per sensor")
+    return levels
 
 
 def noise_deviation(clean: Tensor, snr: Any, name: str = "snr") -> Tensor:

@@ -10,10 +10,10 @@ from typing import Any, Generic, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..core.tensors import as_float, as_image, whole_number
+from ..core.tensors import as_image, checked_wavelengths, whole_number
 from ..observations.nodata import bridge_bands
 from ..operators import Blur, Decimate, SpectralResponse, Subsample
-from ..simulation import simulate
+from ..simulation import simulate, snr_by_sensor
 from .settings import read_protocol
 
 SensorFactory = Callable[[int, Tensor | None], nn.Module]
@@ -80,10 +80,9 @@ class Protocol:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ratio", whole_number(self.ratio, "ratio"))
-        if len(self._levels) != len(self.sensors):
-            raise ValueError(
-                f"snr has {len(self._levels)} entries for {len(self.sensors)} sensors; give one per sensor"
-            )
+        if hasattr(self.snr, "tolist"):  # from NumPy or PyTorch
+            object.__setattr__(self, "snr", self.snr.tolist())
+        snr_by_sensor(self.snr, len(self.sensors))
         if self.assumed is not None and (callable(self.assumed) or len(self.assumed) != len(self.sensors)):
             raise ValueError(f"assumed must be a list with one entry for each of the {len(self.sensors)} sensors")
 
@@ -136,18 +135,13 @@ class Protocol:
             return sensor if sensor is None or isinstance(sensor, nn.Module) else sensor(bands, wavelengths)
 
         sensors, assumed = list(map(built, self.sensors)), list(map(built, self.assumed or ())) or None
-        snr = [level(bands) if callable(level) else level for level in self._levels]
+        snr = [level(bands) if callable(level) else level for level in snr_by_sensor(self.snr, len(sensors))]
         # A band with no data would spread its NaN to every sharp band, so the sensors see its neighbours in its place.
         valid = ~reference.isnan().flatten(1).all(1)
         with torch.no_grad():
             images = simulate(bridge_bands(reference, valid), sensors, snr, seed)
         images = [x.masked_fill(~valid[:, None, None], torch.nan) if len(x) == bands else x for x in images]
         return Trial(reference, wavelengths, images, sensors, snr, seed, self.ratio, assumed=assumed)
-
-    @property
-    def _levels(self) -> list[Any]:
-        snr: Any = self.snr.tolist() if hasattr(self.snr, "tolist") else self.snr  # from NumPy or PyTorch
-        return [snr] * len(self.sensors) if isinstance(snr, int | float) else list(snr)
 
     def _crop(self, scene: Tensor) -> Tensor:
         if scene.ndim != 3 or min(scene.shape[1:]) < self.ratio:
@@ -157,15 +151,6 @@ class Protocol:
             )
         height, width = (side - side % self.ratio for side in scene.shape[1:])
         return scene[:, :height, :width]
-
-
-def checked_wavelengths(wavelengths: Any, bands: int) -> Tensor | None:
-    if wavelengths is None:
-        return None
-    values = as_float(wavelengths, "wavelengths").cpu()
-    if values.shape != (bands,):
-        raise ValueError(f"the scene has {bands} bands but {values.numel()} wavelengths; give one per band")
-    return values
 
 
 def usual_response(bands: int, wavelengths: Tensor | None) -> SpectralResponse:

@@ -75,32 +75,21 @@ class Hints:
 
 def as_sample(arrays: Mapping[Key, Any], hints: Hints) -> StoredSample:
     """Each array in its role, with its bands first. Arrays with no role are left alone."""
+    # In a tuple such as (gt, lms, ms, pan), only the values tell the enlarged coarse image from the reference.
+    unnamed = [key for key in arrays if isinstance(key, int) and key not in hints.variables.values()]
+    for position in unnamed if hints.variables.get("enlarged") is None else ():
+        with suppress(UnclearSample):
+            sample = as_sample(arrays, replace(hints, variables={**hints.variables, "enlarged": position}))
+            if sample.enlarged is not None and _is_interpolated(sample.enlarged, sample.coarse):
+                return sample
     shapes = {key: tuple(array.shape) for key, array in arrays.items() if getattr(array, "ndim", 0) in (2, 3)}
-    try:
-        bands_last, roles = find_roles(shapes, hints)
-    except AmbiguousSample:
-        if sample := _with_unnamed_enlargement(arrays, hints):
-            return sample
-        raise
+    bands_last, roles = find_roles(shapes, hints)
     images = {}
     for role, key in roles.items():
         image = as_float(arrays[key], str(key)).detach()
         images[role] = image[None] if image.ndim == 2 else image.permute(2, 0, 1).contiguous() if bands_last else image
-    unnamed = isinstance(roles.get("reference"), int) and "reference" not in hints.variables
-    if unnamed and "enlarged" not in images and _is_interpolated(images["reference"], images["coarse"]):
-        images["enlarged"] = images.pop("reference")
     listed = next((arrays[key] for key in arrays if _plain(key) in ("wavelengths", "wavelength")), None)
     return StoredSample(**images, wavelengths=None if listed is None else as_float(listed, "wavelengths").flatten())
-
-
-def _with_unnamed_enlargement(arrays: Mapping[Key, Any], hints: Hints) -> StoredSample | None:
-    """In a tuple such as (gt, lms, ms, pan), only the values tell the enlarged coarse image from the reference."""
-    for key in () if "enlarged" in hints.variables else (key for key in arrays if isinstance(key, int)):
-        with suppress(UnclearSample):
-            sample = as_sample(arrays, replace(hints, variables={**hints.variables, "enlarged": key}))
-            if sample.enlarged is not None and _is_interpolated(sample.enlarged, sample.coarse):
-                return sample
-    return None
 
 
 def find_roles(shapes: Mapping[Key, Shape], hints: Hints) -> tuple[bool, dict[str, Key]]:
@@ -176,16 +165,13 @@ def _settle(
         else:
             raise _ambiguous(role, free, listing)
     left = (key for key in shapes if key not in (*roles.values(), *variables.values()))
-    if "reference" not in (*roles, *variables) and (key := next(filter(_means_truth, left), None)):
+    truths = [key for key in left if re.fullmatch(SURE_REFERENCE, _plain(key))]
+    if truths and "reference" not in (*roles, *variables):
         raise AmbiguousSample(
-            f"a sample holds {listing}, but the reference {key!r} is not the shape that the inputs fuse to; "
+            f"a sample holds {listing}, but the reference {truths[0]!r} is not the shape that the inputs fuse to; "
             "to score without it, say variables={'reference': None} (--variables reference=none)"
         )
     return roles
-
-
-def _means_truth(key: Key) -> bool:
-    return re.fullmatch(SURE_REFERENCE, _plain(key)) is not None
 
 
 def _is_interpolated(image: Tensor, coarse: Tensor) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import metrics
-from ..metrics.conventions import Border, as_convention, cut_border, margins
+from ..metrics.conventions import Border, checked_convention, cut_border, margins
 from ..metrics.full_reference import check_data_range
 from ..operators.mtf import Mtf, nyquist_gains
 from .entrants import Entry
@@ -24,7 +24,7 @@ class Scoring:
 
     def __post_init__(self) -> None:
         check_data_range(self.data_range)
-        as_convention(self.convention)
+        checked_convention(self.convention)
         margins(self.border)
         nyquist_gains(self.mtf)
 

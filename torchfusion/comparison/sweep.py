@@ -30,7 +30,7 @@ def sweep(
         scenes: as for `compare`.
         protocols: {value: protocol}. A value is a number, such as a noise level, or a name.
         methods: as for `compare`.
-        output: a folder. It gets each value's comparison in 1/, 2/ and so on, the table `sweep.csv` (also .md and
+        output: a folder. It gets a subfolder for each value's comparison, the table `sweep.csv` (also .md and
             .tex), and the plots `sweep.pdf` (also .png), even after Ctrl-C. TensorBoard gets the tags sweep/*, whose
             step is the value if all are whole numbers, and otherwise its position.
         label: what the values are, for the table's heading and the plots' axis.

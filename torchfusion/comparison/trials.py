@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..core.tensors import as_image
+from ..core.tensors import as_image, checked_wavelengths
 from ..operators.mtf import Mtf
-from .protocols import PROTOCOLS, Protocol, Trial, checked_wavelengths
+from .protocols import PROTOCOLS, Protocol, Trial
 from .samples import Hints, UnclearSample
 from .scenes import Scene, find_scenes, load_scene, named
 from .stored_sets import find_samples, load_sample

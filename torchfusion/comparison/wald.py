@@ -10,13 +10,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..core.tensors import as_image
+from ..core.tensors import as_image, checked_wavelengths
 from ..observations.nodata import fill_nodata
 from ..operators import Blur, Subsample
 from ..operators.mtf import Mtf, kernel_size, nyquist_gains
 from ..operators.resampling import reduce_bicubic
 from ..operators.sensor_catalogue import MTF_GAINS
-from .protocols import Trial, checked_wavelengths
+from .protocols import Trial
 
 
 def satellite_sensor(mtf: Mtf, bands: int, ratio: int) -> nn.Module:

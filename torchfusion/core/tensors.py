@@ -44,6 +44,15 @@ def as_image(value: Any, name: str) -> Tensor:
     return image
 
 
+def checked_wavelengths(wavelengths: Any, bands: int) -> Tensor | None:
+    if wavelengths is None:
+        return None
+    values = as_float(wavelengths, "wavelengths").cpu()
+    if values.shape != (bands,):
+        raise ValueError(f"the scene has {bands} bands but {values.numel()} wavelengths; give one per band")
+    return values
+
+
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int. 4.0 passes; 2.5 is refused, never truncated."""
     if isinstance(value, Tensor) and value.numel() == 1:

@@ -31,17 +31,15 @@ from .aihs import AdaptiveIHS
 from .awlp import AWLP
 from .base import Method
 from .bdsd_pc import BDSDPC
-from .bicubic import Bicubic
+from .bicubic import EXP, Bicubic
 from .bt_h import BTH
 from .closed_form import ClosedForm
 from .cnmf import CNMF
-from .exp import EXP
 from .gsa import GSA
 from .hardie import Hardie
 from .hmc import HMC
 from .hysure import HySure
-from .mtf_glp import MTFGLP
-from .mtf_glp_hpm import MTFGLPHPM
+from .mtf_glp import MTFGLP, MTFGLPHPM
 from .r_fuse import RFUSE
 from .zhang import Zhang
 

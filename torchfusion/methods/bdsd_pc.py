@@ -57,11 +57,7 @@ class BDSDPC(Injection[DetailMix]):
 
 def _deviations(psf: PSF) -> list[float]:
     """Along each axis. They stand for the kernel, which may be off centre and would then shift the image."""
-    deviations = []
-    for axis, taps in enumerate(psf.factors()):
-        places = psf.start[axis] + torch.arange(len(taps), device=taps.device) - psf.centre(axis)
-        deviations.append(float((taps @ places.square() / taps.sum()).clamp(min=0).sqrt()))
-    return deviations
+    return [float(psf.variance(axis).clamp(min=0).sqrt()) for axis in (0, 1)]
 
 
 def _gaussian(image: Tensor, deviations: list[float]) -> Tensor:

@@ -10,10 +10,9 @@ from ..core.linalg import diagonalise_together, eigh
 from ..core.spectra import Spectra
 from ..core.tags import Stored
 from ..estimation.spectral_model import fit_spectral_model
-from ..observations.images import Observations
-from ..operators.degradation import Degradation
-from ..operators.separable import Separable
+from ..observations.images import Observation, Observations
 from ..operators.spectral import mix
+from ..solvers.modes import CoarseModes
 from .base import Estimate, Run
 from .injection import InjectionImages
 from .linear_pair import LinearPair, PairMethod
@@ -79,24 +78,22 @@ class RFUSE(PairMethod[Sylvester]):
         coarse = mix(fitted.projector, pair.coarse.double())
         channels = InjectionImages(observations).expand(coarse)
         channels += mix(fitted.gain, pair.sharp - mix(pair.response @ fitted.basis, channels))
-        channels += _woodbury(spatial, fitted.eigenvalues[:, None, None], coarse - spatial(channels), pair.seen)
+        channels += _woodbury(observations.coarse, fitted.eigenvalues[:, None, None], coarse - spatial(channels))
         return Estimate(observations.lift_image(mix(fitted.basis, channels.to(pair.coarse))))
 
 
-def _woodbury(spatial: Degradation, eigenvalues: Tensor, residual: Tensor, seen: Tensor) -> Tensor:
-    """D^T (D D^T + lambda)^-1 residual, within the valid mask `seen`.
+def _woodbury(coarse: Observation, eigenvalues: Tensor, residual: Tensor) -> Tensor:
+    """D^T (D D^T + lambda)^-1 residual, within the valid mask of the `coarse` image.
 
     The paper diagonalises D D^T by the FFT. Its eigenvectors along each axis do that for any border. They solve it in
     one step, unless there is nodata or the blur is not separable.
     """
-    matrices = spatial.matrices.rows, spatial.matrices.columns
-    (down, rows), (across, columns) = (eigh(matrix @ matrix.T) for matrix in matrices)
-    analyse, synthesise = Separable(rows.T, columns.T), Separable(rows, columns)
-    power = torch.outer(down, across).clamp(min=0) + eigenvalues
+    spatial, seen, modes = coarse.spatial, coarse.has_data, CoarseModes(coarse)
+    power = modes.eigenvalues + eigenvalues
     dual, _ = conjugate_gradients(
         lambda dual: seen * (spatial(spatial.adjoint(dual)) + eigenvalues * dual),
         seen * residual,
-        lambda image: seen * synthesise(analyse(image) / power),
+        lambda image: seen * modes.synthesise(modes.analyse(image) / power),
         TOLERANCE,
         MOST_STEPS,
     )

@@ -1,34 +1,19 @@
-"""Where the scripts behind published tables differ from our defaults. A new convention is one line."""
+"""How to score as the scripts behind published tables do: their names, and the border that they cut."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from torch import Tensor
 
 from ..core.tensors import whole_number
 
 Border = int | Sequence[int]
+CONVENTIONS = ("toolbox", "yokoya")
 
 
-class Convention(NamedTuple):
-    band_peaks: bool = False  # PSNR takes each band's own maximum as its peak
-    sliding_uiqi: bool = False  # UIQI is averaged over every window of a block's size
-    whole_blocks: bool = False  # Q2n mirrors the image to fill its last blocks, and rounds an estimate of counts
-    sharp_scale: bool = False  # D_lambda and D_s compare with the coarse images expanded to the sharp grid
-
-
-CONVENTIONS = {
-    "toolbox": Convention(sliding_uiqi=True, whole_blocks=True, sharp_scale=True),
-    "yokoya": Convention(band_peaks=True, whole_blocks=True),
-}
-
-
-def as_convention(name: str | None) -> Convention:
-    if name is None:
-        return Convention()
-    if not isinstance(name, str) or name not in CONVENTIONS:
+def checked_convention(name: str | None) -> str | None:
+    if name not in (None, *CONVENTIONS):
         raise ValueError(f"convention must be one of {', '.join(CONVENTIONS)}, or None for the default; got {name!r}")
-    return CONVENTIONS[name]
+    return name
 
 
 def margins(border: Border) -> tuple[int, int]:

@@ -12,10 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.notices import warn
-from .conventions import as_convention
+from .conventions import checked_convention
 from .inputs import pair_metric
-from .quality_index import FLAT, centre, fill_blocks, hypercomplex_quality, quality, sliding_quality
-from .similarity import band_similarity
+from .quality_index import FLAT, band_similarity, centre, fill_blocks, hypercomplex_quality, quality, sliding_quality
 
 BLOCK = 32  # pixels; the side that published tables use for Q2n and QNR
 LARGEST_COUNT = 65535
@@ -99,7 +98,7 @@ def uiqi(estimate: Tensor, reference: Tensor, *, convention: str | None = None) 
         >>> round(tf.metrics.uiqi(2 * reference, reference).item(), 2)
         0.64
     """
-    if as_convention(convention).sliding_uiqi:
+    if checked_convention(convention) == "toolbox":
         return torch.stack([sliding_quality(x, y, BLOCK) for x, y in zip(estimate, reference, strict=True)]).mean()
     (mean, deviations), (true_mean, true_deviations) = centre(estimate.flatten(1)), centre(reference.flatten(1))
     pixels = _valid_pixels(reference)
@@ -191,7 +190,8 @@ def psnr(
         >>> round(tf.metrics.psnr(reference + 0.01, reference, data_range=1).item())
         40
     """
-    peaks = [_range(part, data_range) for part in (reference if as_convention(convention).band_peaks else [reference])]
+    by_band = checked_convention(convention) == "yokoya"
+    peaks = [_range(part, data_range) for part in (reference if by_band else [reference])]
     decibels = 10 * torch.log10(reference.new_tensor(peaks).square() / _band_mse(estimate, reference))
     # A dead band comes back exactly, and its infinite PSNR would swamp the mean.
     varies = reference.nan_to_num(-math.inf).amax((1, 2)) > reference.nan_to_num(math.inf).amin((1, 2))
@@ -253,7 +253,7 @@ def q2n(estimate: Tensor, reference: Tensor, *, block: int = BLOCK, convention: 
         >>> round(tf.metrics.q2n(reference, reference).item(), 3)
         1.0
     """
-    if as_convention(convention).whole_blocks:
+    if checked_convention(convention) is not None:
         # The published script casts both images to uint16. That would ruin reflectances, so only counts get it.
         values = reference.nan_to_num()
         if values.min() >= 0 and 1 < values.max() <= LARGEST_COUNT and not values.frac().any():

@@ -26,7 +26,12 @@ class PairMetric(Protocol[Options]):
 def per_image(measure: Callable[..., Tensor], **given: Image) -> Tensor:
     """Call `measure` on float64 (bands, height, width) tensors, once per batch item. The keywords name the images."""
     images = {name: as_image(image, name) for name, image in given.items()}
-    _check_batches(images)
+    for name, image in images.items():
+        if image.isinf().any():
+            raise ValueError(f"{name} holds infinite values; mark missing data with NaN")
+    if len({image.shape[:-3] for image in images.values()}) > 1:
+        shapes = ", ".join(f"{name} has shape {tuple(image.shape)}" for name, image in images.items())
+        raise ValueError(f"{shapes}; give all of them the same batch axis, or none")
     first, dtype = next(iter(images.values())), common_dtype(image.dtype for image in images.values())
     items = zip(*(image if image.ndim == 4 else image[None] for image in images.values()), strict=True)
     values = [measure(*(image.to(working_device(first.device)).double() for image in item)) for item in items]
@@ -70,12 +75,3 @@ def _comparable(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
 def _span(image: Tensor) -> str:
     low, high = image.detach()[~image.isnan()].aminmax()
     return f"{low:.4g} to {high:.4g}"
-
-
-def _check_batches(images: dict[str, Tensor]) -> None:
-    for name, image in images.items():
-        if image.isinf().any():
-            raise ValueError(f"{name} holds infinite values; mark missing data with NaN")
-    if len({image.shape[:-3] for image in images.values()}) > 1:
-        shapes = ", ".join(f"{name} has shape {tuple(image.shape)}" for name, image in images.items())
-        raise ValueError(f"{shapes}; give all of them the same batch axis, or none")

@@ -16,7 +16,7 @@ from ..observations.nodata import fill_nodata
 from ..operators.blur import Blur
 from ..operators.mtf import Mtf, kernel_size, nyquist_gains
 from ..operators.resampling import expand, reduce_bicubic
-from .conventions import Convention, as_convention
+from .conventions import checked_convention
 from .full_reference import BLOCK
 from .inputs import Image, per_image
 from .quality_index import band_pair_quality, fill_blocks, hypercomplex_quality
@@ -51,7 +51,7 @@ def d_lambda(fused: Image, coarse: Image, *, block: int = BLOCK, convention: str
         >>> round(tf.metrics.d_lambda(fused, coarse).item(), 3)
         0.0
     """
-    return per_image(partial(_d_lambda, block=block, rules=as_convention(convention)), fused=fused, coarse=coarse)
+    return per_image(partial(_d_lambda, block=block, convention=convention), fused=fused, coarse=coarse)
 
 
 def d_s(
@@ -87,7 +87,7 @@ def d_s(
         >>> round(tf.metrics.d_s(fused, coarse, pan).item(), 3)
         0.0
     """
-    measure = partial(_d_s, degrade=degrade, block=block, rules=as_convention(convention))
+    measure = partial(_d_s, degrade=degrade, block=block, convention=convention)
     return per_image(measure, fused=fused, coarse=coarse, sharp=sharp)
 
 
@@ -181,21 +181,21 @@ def hqnr(fused: Image, coarse: Image, sharp: Image, *, mtf: Mtf = None, block: i
     return (1 - d_lambda_khan(fused, coarse, mtf=mtf, block=block)) * (1 - spatial)
 
 
-def _d_lambda(fused: Tensor, coarse: Tensor, block: int, rules: Convention) -> Tensor:
+def _d_lambda(fused: Tensor, coarse: Tensor, block: int, convention: str | None) -> Tensor:
     ratio = _ratio(fused, coarse)
-    change = _quality_change(*_valid_bands(fused, coarse), ratio, block, rules)
+    change = _quality_change(*_valid_bands(fused, coarse), ratio, block, convention)
     return change.sum() / max(len(change) * (len(change) - 1), 1)  # the diagonal is 0
 
 
 def _d_s(
-    fused: Tensor, coarse: Tensor, sharp: Tensor, degrade: Degradation | None, block: int, rules: Convention
+    fused: Tensor, coarse: Tensor, sharp: Tensor, degrade: Degradation | None, block: int, convention: str | None
 ) -> Tensor:
     ratio = _ratio(fused, coarse)
     if sharp.shape[1:] != fused.shape[1:]:
         raise ValueError(f"sharp has shape {tuple(sharp.shape)} and fused {tuple(fused.shape)}; they must share a grid")
     if degrade is None:
         degraded = F.avg_pool2d(sharp, ratio, ceil_mode=True)
-        if rules.sharp_scale:
+        if convention == "toolbox":
             degraded = reduce_bicubic(_filled(sharp), ratio).masked_fill(degraded.isnan(), torch.nan)
     elif (degraded := degrade(sharp)).shape != (len(sharp), *coarse.shape[1:]):
         raise ValueError(
@@ -203,7 +203,7 @@ def _d_s(
             "it must keep the bands and land on the coarse grid"
         )
     (fused, coarse), (sharp, degraded) = _valid_bands(fused, coarse), _valid_bands(sharp, degraded)
-    change = _quality_change(torch.cat([fused, sharp]), torch.cat(_overlap(coarse, degraded)), ratio, block, rules)
+    change = _quality_change(torch.cat([fused, sharp]), torch.cat(_overlap(coarse, degraded)), ratio, block, convention)
     return change[: len(fused), len(fused) :].mean()
 
 
@@ -217,8 +217,8 @@ def _d_lambda_khan(fused: Tensor, coarse: Tensor, mtf: Mtf, block: int) -> Tenso
     return 1 - hypercomplex_quality(low, expanded, block)
 
 
-def _quality_change(fine: Tensor, coarse: Tensor, ratio: int, block: int, rules: Convention) -> Tensor:
-    if rules.sharp_scale:
+def _quality_change(fine: Tensor, coarse: Tensor, ratio: int, block: int, convention: str | None) -> Tensor:
+    if checked_convention(convention) == "toolbox":
         fine, expanded = _overlap(fine, _expanded(coarse, ratio))
         return (band_pair_quality(fine, block) - band_pair_quality(expanded, block)).abs()
     coarse_block = max(round(whole_number(block, "block", least=2) / ratio), SMALLEST_COARSE_BLOCK)

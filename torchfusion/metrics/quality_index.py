@@ -1,9 +1,10 @@
-"""The quality index Q, over whole bands or in blocks, for real and for hypercomplex pixels.
+"""The quality index Q, in windows or in blocks, for real and for hypercomplex pixels; and SSIM, which is Q with floors.
 
-Wang and Bovik (2002), "A universal image quality index"; Garzelli and Nencini (2009), "Hypercomplex quality assessment
-of multi/hyper-spectral images".
+Wang and Bovik (2002), "A universal image quality index"; Wang, Bovik, Sheikh and Simoncelli (2004) for SSIM; Garzelli
+and Nencini (2009), "Hypercomplex quality assessment of multi/hyper-spectral images".
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,8 @@ from ..operators.resampling import mirrored
 
 # A deviation below this share of the mean is float32 rounding (eight steps of it), not contrast.
 FLAT = 1e-6
+WINDOW, WINDOW_SIGMA = 11, 1.5  # pixels: SSIM's, as published
+LUMINANCE_FLOOR, CONTRAST_FLOOR = 0.01**2, 0.03**2  # for a data range of 1
 
 
 def quality(covariance: Tensor, variance_sum: Tensor, first_mean: Tensor, second_mean: Tensor) -> Tensor:
@@ -35,15 +38,41 @@ def centre(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def sliding_quality(first: Tensor, second: Tensor, window: int) -> Tensor:
     """Q of two (height, width) bands, averaged over every window inside them, each by its number of valid pixels."""
-    valid = (~first.isnan()).to(first.dtype)
-    x, y = first.nan_to_num(), second.nan_to_num()
-    sums = torch.stack([valid, x, y, x * x + y * y, x * y])
-    for _ in range(2):  # along the rows and then, transposed, along the columns
-        running, side = F.pad(running_sum(sums, -1), (1, 0)), min(window, sums.shape[-1])
-        sums = (running[..., side:] - running[..., :-side]).mT
-    mean_x, mean_y, squares, product = sums[1:] / sums[0].clamp_min(1)
-    values = quality(product - mean_x * mean_y, squares - mean_x.square() - mean_y.square(), mean_x, mean_y)
-    return (values * sums[0]).sum() / sums[0].sum()
+
+    def box_sums(maps: Tensor, axis: int) -> Tensor:
+        running, side = F.pad(running_sum(maps.movedim(axis, -1), -1), (1, 0)), min(window, maps.shape[axis])
+        return (running[..., side:] - running[..., :-side]).movedim(-1, axis)
+
+    pixels, *moments = _window_moments(first, second, box_sums)
+    return (quality(*moments) * pixels).sum() / pixels.sum()
+
+
+def band_similarity(x: Tensor, y: Tensor) -> Tensor:
+    """Mean SSIM of two (height, width) bands with a range of 1 and NaN in the same places; NaN if no window is left."""
+    _, covariance, variance_sum, mean_x, mean_y = _window_moments(x, y, _gaussian_sums)
+    top, left = ((whole - inside) // 2 for whole, inside in zip(x.shape, covariance.shape, strict=True))
+    centres = ~x[top : top + covariance.shape[0], left : left + covariance.shape[1]].isnan()
+    luminance = (2 * mean_x * mean_y + LUMINANCE_FLOOR) / (mean_x.square() + mean_y.square() + LUMINANCE_FLOOR)
+    structure = (2 * covariance + CONTRAST_FLOOR) / (variance_sum + CONTRAST_FLOOR)
+    return (luminance * structure * centres).sum() / centres.sum()
+
+
+def _window_moments(x: Tensor, y: Tensor, sums_along: Callable[[Tensor, int], Tensor]) -> tuple[Tensor, ...]:
+    """Of each window: the weight of its valid pixels, and then the arguments of `quality`."""
+    valid, x, y = (~x.isnan()).to(x.dtype), x.nan_to_num(), y.nan_to_num()
+    sums = sums_along(sums_along(torch.stack([valid, x, y, x * x + y * y, x * y]), 2), 1)
+    mean_x, mean_y, squares, product = sums[1:] / sums[0].masked_fill(sums[0] == 0, 1)
+    return sums[0], product - mean_x * mean_y, squares - mean_x.square() - mean_y.square(), mean_x, mean_y
+
+
+def _gaussian_sums(maps: Tensor, axis: int) -> Tensor:
+    """Over SSIM's windows that fit along one axis. A short axis gets a shorter window."""
+    reach = (min(WINDOW, maps.shape[axis]) - 1) // 2
+    length = maps.shape[axis] - 2 * reach
+    total = torch.zeros_like(maps.narrow(axis, 0, length))
+    for start in range(2 * reach + 1):
+        total.add_(maps.narrow(axis, start, length), alpha=math.exp(-(((start - reach) / WINDOW_SIGMA) ** 2) / 2))
+    return total
 
 
 def fill_blocks(image: Tensor, block: int) -> Tensor:

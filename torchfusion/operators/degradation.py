@@ -35,6 +35,7 @@ class Degradation(Stored, tag="convolution"):
     padding = "reflect"  # of its first blur
     bands: tuple[Degradation, ...] | None = None  # of each band, if they differ
     coverage: Tensor | None = None  # (1, height, width)
+    _steps: Sequence[SpatialStep] = ()
     _compiled = True  # whether two matrices may stand in for the steps
 
     def __init__(self, psfs: Sequence[PSF], sizes: Sequence[Size], steps: Sequence[SpatialStep] = ()) -> None:
@@ -192,9 +193,6 @@ class Identity(Degradation, tag="no degradation"):
         return image
 
     adjoint = interpolate = __call__
-
-    def through_layers(self) -> Identity:
-        return self
 
     def _axis_matrix(self, axis: int) -> Tensor:
         return self.psf.taps.new_ones(self.size[axis]).diag()

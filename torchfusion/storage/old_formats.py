@@ -52,6 +52,8 @@ MOVED = {
     "methods.adaptive.AdaptiveModel": "adaptive model",
     "methods.closed_form.StationaryModel": "stationary model",
     "methods.closed_form._deviation": f"{HERE}:draw_error",
+    "methods.exp.EXP": "methods.bicubic:EXP",
+    "methods.mtf_glp_hpm.MTFGLPHPM": "methods.mtf_glp:MTFGLPHPM",
     "model.edges.EdgePrior": "edge prior",
     "model.edges.EdgeStatistics": "edge statistics",
     "model.edges.EdgeWeights": "edge weights",
