@@ -32,11 +32,11 @@ from torchfusion import (
     save_sensors,
     simulate,
 )
+from torchfusion.core.tags import pack, unpack
 from torchfusion.methods.base import Run
 from torchfusion.observations.images import observe
 from torchfusion.storage import old_formats
 from torchfusion.storage.fingerprint import fingerprint
-from torchfusion.storage.packing import pack
 
 STORED = Path(__file__).with_name("stored")
 TILED = STORED / "tiled_v1"
@@ -84,7 +84,17 @@ def test_a_new_pickle_names_only_public_classes(method):
 
     result = fuse(images(), sensors(), method=method, seed=0)
     assert torch.equal(Reader(BytesIO(pickle.dumps(result))).load().std, result.std)
-    assert named - {"blank"} <= set(torchfusion.__all__)
+    assert named - {"unpack"} <= set(torchfusion.__all__)
+
+
+def test_a_stored_object_is_plain_containers_and_may_lose_or_gain_a_field():
+    estimate = Adaptive().estimate(observe(images(), sensors()), Run(0))
+    packed = pack(estimate)
+    packed["fields"]["dropped"] = 1
+    del packed["fields"]["freedom"]
+    again = unpack(packed)
+    assert torch.equal(*(each.draw(torch.Generator().manual_seed(0)) for each in (estimate, again)))
+    assert again.freedom is None and b"getattr" not in pickle.dumps(estimate)
 
 
 def test_a_module_that_was_saved_whole_gives_the_same_image():

@@ -25,6 +25,7 @@ from torchfusion import (
     write_image,
 )
 from torchfusion.core import memory
+from torchfusion.core.tags import unpack
 from torchfusion.io import Source
 from torchfusion.methods import METHODS
 from torchfusion.methods.closed_form import ClosedForm
@@ -32,7 +33,6 @@ from torchfusion.pipeline.scene import FileScene
 from torchfusion.pipeline.tiling.layout import Layout, largest_window
 from torchfusion.pipeline.tiling.sample import SceneSample
 from torchfusion.pipeline.tiling.survey import survey
-from torchfusion.storage.packing import unpack
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfusion.ConvergenceWarning")
 

@@ -20,6 +20,7 @@ from .monitoring import Monitor, open_writer, scene_labels
 from .report.page import log_page
 from .result import FusionInterrupted, FusionResult
 from .scenes import fuse_inputs
+from .storage import old_formats
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -254,9 +255,7 @@ class Fusion(nn.Module):
         return fuse(images[0] if len(images) == 1 else images, **own | options)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *more: Any) -> None:
-        """Earlier releases left a learnable noise variance out of the state. It then keeps its value."""
-        for name, value in getattr(self, "noise_variance", {}).items():
-            state.setdefault(f"{prefix}noise_variance.{name}", value)
+        old_formats.state_dict(state, prefix, getattr(self, "noise_variance", {}))
         super()._load_from_state_dict(state, prefix, *more)
 
     def extra_repr(self) -> str:

@@ -69,7 +69,6 @@ class FusionResult:
     """
 
     _device: torch.device | None = None  # of the images, where the work was done on another
-    _records: Sequence[Record] = ()  # a result that an earlier release pickled has none
 
     def __init__(self, scenes: Sequence[FusedScene], inputs: Inputs, seed: int) -> None:
         estimates, batched = [scene.estimate for scene in scenes], inputs.batched

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -111,7 +111,7 @@ class HMC(Method[PixelwiseModel | SampledAdaptiveModel]):
     preconditioned: bool = True
     leapfrog_steps: tuple[int, int] = (4, 8)
     prior: str = "paper"
-    fast_path: bool | None = field(default=None, metadata={"earlier default": True})
+    fast_path: bool | None = None
 
     resumable: ClassVar[bool] = True
     reconciles: ClassVar[bool] = True
@@ -252,8 +252,7 @@ class HMC(Method[PixelwiseModel | SampledAdaptiveModel]):
         )
 
     def _check_settings(self, stored: dict[str, Any]) -> None:
-        settings = stored["settings"].removesuffix(", fast_path=False")  # it gives the same chain; format 2 names it
-        if settings != self._identity() or stored["iteration"] > self.burn_in + self.draws:
+        if stored["settings"] != self._identity() or stored["iteration"] > self.burn_in + self.draws:
             raise ValueError(
                 f"the checkpoint holds {stored['iteration']} sweeps with {stored['settings']}; "
                 "resume with those settings and at least as many draws, or name another checkpoint"
@@ -279,11 +278,7 @@ class HMC(Method[PixelwiseModel | SampledAdaptiveModel]):
 def _resume(sampler: Gibbs, stored: dict[str, Any]) -> Chains:
     if not torch.isclose(stored["extra_energy"], _probe_extra_prior(sampler), rtol=1e-4, atol=0, equal_nan=True):
         raise ValueError("the checkpoint was made with another extra_prior; pass that one, or name another checkpoint")
-    chains = Chains.from_state_dict(stored)
-    # A checkpoint that names no move recorded the coefficients'.
-    return (
-        chains.without_record_of_moves() if "move" not in stored and sampler.monitored_move == "collapsed" else chains
-    )
+    return Chains.from_state_dict(stored)
 
 
 def _running_mixing(chains: Chains, burn_in: int) -> dict[str, float]:

@@ -114,8 +114,7 @@ def fuse_files(
         settings.check_guess(all_bands)
         scene = scene.with_guess(guess if isinstance(guess, Source) else open_image(guess))
     check_outputs([*inputs, scene.template(all_bands)], [*outputs, checkpoint, page])
-    if folder.version == 1 and scene.sensors[scene.sharpest] is None:
-        old_formats.set_aside_other_bands(folder.path, scene.shape[0], [image.source for image in scene.images])
+    old_formats.set_aside_other_bands(folder.path, folder.version, scene.images, scene.sharpest, scene.shape[0])
     asked = tile is not None or scheduler is not None or (workers or 1) > 1
     might_not_fit = settings.memory(scene.shape, scene.dtype.itemsize, at_worst=True) > available_memory()
     tiled = asked or might_not_fit or folder.record.exists()

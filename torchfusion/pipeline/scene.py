@@ -44,9 +44,6 @@ class Written:
     resumed_tiles: int = 0
     diagnostics: Mapping[str, Any] = field(default_factory=dict, compare=False)  # the four figures of a result's
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"diagnostics": {}} | state)  # which earlier releases had not
-
 
 @dataclass(frozen=True)
 class FileScene:

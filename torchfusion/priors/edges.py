@@ -5,9 +5,7 @@ Fitting the covariances to the estimate, and the estimate under them, in turn, i
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -111,11 +109,6 @@ class EdgeWeights(Stored, tag="edge weights"):
     roots: Tensor  # (packed, rows, columns): in the leading components, the lower triangular L with W = L L^T
     numbers: Tensor  # (rows, columns), for every other component
     axis: int
-
-    def __setstate__(self, state: Mapping[str, Any]) -> None:
-        """Release 0.1.0 stored the matrices themselves."""
-        roots = state["roots"] if "roots" in state else pack(cholesky_(state["matrices"].clone()))
-        super().__setstate__({"roots": roots, "numbers": state["numbers"], "axis": state["axis"]})
 
     @staticmethod
     def empty(leading: int, image: Tensor, axis: int, dtype: torch.dtype) -> EdgeWeights:

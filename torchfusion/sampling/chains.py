@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,7 +16,6 @@ from .samples import offered
 from .step_size import StepSize
 
 PROBES = 64  # values of the scene, chosen at random, whose whole traces are kept for R-hat and effective sample size
-OF_THE_MOVE = ("accepted", "divergent", "acceptance_rate", "step_size")  # traces of the sampler's `monitored_move`
 _START, _SWEEP, _PROBE = range(3)  # random streams
 
 
@@ -49,15 +48,7 @@ class Chains:
             for state in stored["states"]
         ]
         moments = Moments(**stored["moments"])
-        return Chains(stored["iteration"], states, moments, stored["traces"], stored.get("reservoir", ()))
-
-    def without_record_of_moves(self) -> Chains:
-        """For stored traces that describe the exact draw, not the collapsed move. What is not known of it is NaN."""
-        traces = self.traces | {name: torch.full_like(self.traces[name], torch.nan) for name in OF_THE_MOVE}
-        for chain, size in enumerate(state.collapsed_step_size for state in self.states):
-            traces["accepted"][chain, self.iteration - len(size.recent) :] = traces["accepted"].new_tensor(size.recent)
-            traces["acceptance_rate"][chain, -1], traces["step_size"][chain, -1] = size.acceptance_rate, size.value
-        return replace(self, traces=traces)
+        return Chains(stored["iteration"], states, moments, stored["traces"], stored["reservoir"])
 
 
 def start_chains(sampler: Gibbs, count: int, seed: int) -> Chains:

@@ -49,8 +49,8 @@ def errors(sampler: Gibbs, chains: Chains) -> Callable[[Generator], Tensor] | No
         first = sampler.schedule.burn_in
         noise = [draws.flatten(0, 1) for draws in _noise_variances(sampler, chains, first)]
         source = FreshDraws(sampler.gaussians, _covariances(sampler, chains, first), noise).draw
-    else:  # an older release's checkpoint has no reservoir
-        source = KeptDraws(chains.reservoir or [state.position for state in chains.states]).draw
+    else:
+        source = KeptDraws(chains.reservoir).draw
     return ChainError(source, chains.moments.expected, sampler.subspace.basis).draw
 
 

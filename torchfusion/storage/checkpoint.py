@@ -11,13 +11,13 @@ from typing import Any
 
 from ..core.notices import warn
 from ..core.randomness import choose_seed
+from ..core.tags import pack, unpack
 from ..inputs import Inputs
 from ..methods.base import Run, Step
 from ..observations.images import Observations
 from . import old_formats
 from .container import StoredFormat, name_aside
 from .fingerprint import fingerprint
-from .packing import pack, unpack
 
 FORMAT = StoredFormat("torchfusion checkpoint", 3)
 SAVE_EVERY = 30.0  # seconds
@@ -29,7 +29,7 @@ class Checkpoint:
     With no `path`, nothing is kept.
     """
 
-    recognise = True  # as `Acquisition`'s. A chain that an earlier release began goes on through the module itself.
+    recognise = True  # as `Acquisition`'s
     _is_set_aside = False
 
     def __init__(self, path: str | os.PathLike[str] | None, inputs: Inputs, seed: int | None) -> None:
@@ -45,18 +45,14 @@ class Checkpoint:
             self.digest = fingerprint(self.digest, [each.reconcile for each in inputs.acquisitions])
         if not self.path.exists():
             return
-        stored, known, corrected = FORMAT.load(self.path, inputs.device), {self.digest}, set[str]()
-        self.seed, self.scenes = stored["seed"], stored["scenes"]
-        self.recognise = stored.get("recognise", stored["version"] > 2 or inputs.blind)
-        if stored["version"] < FORMAT.version:
-            known, corrected = old_formats.checkpoint_digests(stored, inputs, self.digest)
-            self.scenes = {scene: state | {"of_older_format": True} for scene, state in self.scenes.items()}
-        if seed not in (None, self.seed) or stored["inputs"] not in known | corrected:
+        stored = old_formats.checkpoint(FORMAT.load(self.path, inputs.device), inputs, self.digest)
+        if seed not in (None, stored["seed"]) or stored["inputs"] != self.digest:
             raise ValueError(
                 f"the checkpoint {self.path} belongs to other images, sensors, noise variances or another seed; "
-                "pass those, or name another file" + old_formats.CORRECTED_RESPONSES * (stored["version"] == 1)
+                f"pass those, or name another file{stored['hint']}"
             )
-        if stored["inputs"] not in known:
+        self.seed, self.scenes, self.recognise = stored["seed"], stored["scenes"], stored["recognise"]
+        if stored["corrected"]:
             self.scenes = {}
             self._set_aside()
 
@@ -76,11 +72,11 @@ class Checkpoint:
             report(step)
 
         stored = self.scenes.get(scene)
-        if stored and stored.get("of_older_format") and not old_formats.began_alike(stored, observations):
+        if stored and not old_formats.began_alike(stored, observations):
             self._set_aside()
             stored = None
         try:
-            yield Run(self.seed, keep_and_report, stored and stored | {"fitted": unpack(stored.get("fitted"), self)})
+            yield Run(self.seed, keep_and_report, stored and stored | {"fitted": unpack(stored["fitted"])})
         finally:
             for step in unsaved:
                 self._save(scene, step)

@@ -4,7 +4,7 @@ import hashlib
 import numbers
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import Field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
@@ -37,7 +37,7 @@ def _pieces(value: Any) -> Iterator[str | memoryview]:
         yield from _pieces(describe_sensor(value) if Chain.known(value) else _settings_of(value))
     elif is_dataclass(value):
         held = {each: fingerprint(getattr(value, each.name)) for each in fields(value)}
-        changed = {each.name: digest for each, digest in held.items() if digest not in _defaults(each)}
+        changed = {each.name: digest for each, digest in held.items() if digest != fingerprint(each.default)}
         yield from _pieces([type(value).__name__, changed])
     elif isinstance(value, Mapping):
         yield from _pieces(sorted(value.items()))
@@ -47,10 +47,6 @@ def _pieces(value: Any) -> Iterator[str | memoryview]:
             yield from _pieces(item)
     else:  # a number, text, or an object of the caller's own
         yield getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", str(value))
-
-
-def _defaults(setting: Field[Any]) -> set[str]:
-    return {fingerprint(setting.default), fingerprint(setting.metadata.get("earlier default", setting.default))}
 
 
 def _settings_of(module: nn.Module) -> list[Any]:

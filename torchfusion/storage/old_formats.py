@@ -7,7 +7,7 @@ import hashlib
 import itertools
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from importlib import import_module
@@ -15,24 +15,27 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ..core.modules import stand_in
 from ..core.notices import warn
+from ..core.pixel_matrices import cholesky_, pack
 from ..core.tags import TAGS, UPGRADES, State
 from ..estimation.spectral_model import fit_spectral_model
 from ..inputs import Inputs
 from ..io import Source, open_image
 from ..io.collar import without_collar
-from ..methods.base import Method
 from ..observations.images import Observations
 from ..operators.blur import Blur
 from ..operators.chain import Chain
 from ..operators.degradation import Identity
 from ..pair.model import PairModel
+from ..placement import InputFile
+from ..sampling.step_size import StepSize
 from ..solvers.error_model import PosteriorError
 from .container import name_aside
-from .fingerprint import tensor_bytes
+from .fingerprint import fingerprint, tensor_bytes
 
 HERE = "storage.old_formats"
 DECODERS: tuple[str, ...] = ("tiff._Pages", "tiff._PagesAsRows", "raw.RawCube", "picture._Picture", "variables.Cube")
@@ -82,6 +85,7 @@ RENAMED: dict[str, dict[str, str | None]] = {
     "adaptive model": {"guide_field": "guide_matern", "field": "matern", "grain": None, "nugget": None, "scales": None},
     "black-box sensor": {"_apply": None, "weights": None, "layers": "exact"},
     "convolution": {"stencil": "psf", "_stencils": "_psfs", "ratio": None},
+    "edge weights": {"matrices": "roots"},
     "error model": {"grain": "nugget"},
     "Gaussian posterior": {"exact": None},
     "learnt mean": {"unexplained": None},
@@ -90,6 +94,8 @@ RENAMED: dict[str, dict[str, str | None]] = {
     "stationary model": {"field": "matern"},
     "stationary prior": {"field": "matern", "waves": "transform"},
 }
+# By public class: what its pickles may lack.
+ADDED: dict[str, State] = {"pipeline.scene:Written": {"diagnostics": {}}, "result:FusionResult": {"_records": ()}}
 SETTINGS = ("draws", "burn_in", "subspace", "chains", "extra_prior", "preconditioned", "leapfrog_steps", "uncertainty")
 CORRECTED_RESPONSES = (
     '. Some catalogued responses have been corrected since it was made: for one that used from_sensor("landsat7"), '
@@ -120,15 +126,25 @@ def install() -> None:
     """Make each old name importable, which is how pickle finds it. The whole package must have been imported."""
     UPGRADES.update({tag: partial(_upgraded, tag) for tag in RENAMED})
     for path, target in MOVED.items():
-        (*folders, name), (home, _, now) = path.split("."), target.rpartition(":")
+        *folders, name = path.split(".")
         module = sys.modules["torchfusion"]
         for folder in folders:
             child = f"{module.__name__}.{folder}"
             module = vars(module).setdefault(folder, sys.modules.setdefault(child, ModuleType(child)))
-        vars(module).setdefault(name, getattr(import_module(f"torchfusion.{home}"), now) if home else TAGS[now])
+        vars(module).setdefault(name, _found(target))
+    for target, defaults in ADDED.items():
+        for name, value in defaults.items():
+            setattr(_found(target), name, value)
+
+
+def _found(target: str) -> Any:
+    home, _, name = target.rpartition(":")
+    return getattr(import_module(f"torchfusion.{home}"), name) if home else TAGS[name]
 
 
 def _upgraded(tag: str, state: State) -> State:
+    if tag == "edge weights" and "matrices" in state:
+        state = state | {"matrices": pack(cholesky_(state["matrices"].clone()))}
     if tag == "observation" and state["spatial"] is None:
         state = state | {"spatial": Identity(tuple(state["image"].shape[1:]), state["image"].device)}
     if tag == "observation" and state["valid"] is None:
@@ -141,8 +157,45 @@ def _upgraded(tag: str, state: State) -> State:
     return {new: value for old, value in state.items() if (new := RENAMED[tag].get(old, old))}
 
 
-def checkpoint_digests(stored: State, inputs: Inputs, digest: str) -> tuple[set[str], set[str]]:
-    """Those under which an older checkpoint's chains go on, and those of its own inputs under a corrected model."""
+def state_dict(state: State, prefix: str, noise_variance: Mapping[str, Tensor]) -> None:
+    """A `Fusion`'s may lack its learnable noise variances, which then keep their values."""
+    for name, value in noise_variance.items():
+        state.setdefault(f"{prefix}noise_variance.{name}", value)
+
+
+def checkpoint(stored: State, inputs: Inputs, digest: str) -> State:
+    """In today's format, with today's `digest` if it is of these inputs. `corrected` says that their model has changed.
+
+    A chain of format 1 or 2 went through a caller's module itself, so no layers are recognised in its place.
+    """
+    older = stored["version"] < 3
+    known, corrected = _checkpoint_digests(stored, inputs, digest) if older else ({digest}, set())
+    return stored | {
+        "inputs": digest if stored["inputs"] in known | corrected else None,
+        "corrected": stored["inputs"] not in known,
+        "hint": CORRECTED_RESPONSES if stored["version"] == 1 else "",
+        "recognise": stored.get("recognise", not older or inputs.blind),
+        "scenes": {scene: _chain(chain, older) for scene, chain in stored["scenes"].items()},
+    }
+
+
+def _chain(chain: State, older: bool) -> State:
+    states, traces = chain["states"], chain["traces"]
+    if "move" not in chain and states[0]["collapsed_step_size"]["recent"]:
+        # The traces describe the exact draw, not the collapsed move. What is not known of that is NaN.
+        for name in ("accepted", "divergent", "acceptance_rate", "step_size"):
+            traces[name] = torch.full_like(traces[name], torch.nan)
+        for index, size in enumerate(StepSize(**state["collapsed_step_size"]) for state in states):
+            traces["accepted"][index, -len(size.recent) :] = traces["accepted"].new_tensor(size.recent)
+            traces["acceptance_rate"][index, -1], traces["step_size"][index, -1] = size.acceptance_rate, size.value
+    settings = chain["settings"].removesuffix(", fast_path=False")  # it gives the same chain
+    latest = [state["position"] for state in states] if chain["moments"]["count"] else []
+    lacking = {"fitted": None, "reservoir": latest, "of_older_format": older}
+    return lacking | chain | {"settings": settings}
+
+
+def _checkpoint_digests(stored: State, inputs: Inputs, digest: str) -> tuple[set[str], set[str]]:
+    """Those under which its chains go on, and those of its own inputs under a corrected model."""
     sensors, first = inputs.sensors, inputs.acquisitions[0]
     # From files, the digest was of the sensors, or of the registration, as then estimated. It cannot be checked.
     estimated = inputs.blind or any(Chain.of(each).irregular for each in sensors if each is not None)
@@ -157,7 +210,9 @@ def checkpoint_digests(stored: State, inputs: Inputs, digest: str) -> tuple[set[
 
 
 def began_alike(chain: State, observations: Observations) -> bool:
-    """Whether an older checkpoint's chain began from the same subspace and noise as it would today."""
+    """Whether a checkpoint's chain began from the same subspace and noise as it would today."""
+    if not chain.get("of_older_format"):
+        return True
     fresh = fit_spectral_model(observations, chain["subspace"]["basis"].shape[1])
     then = chain["subspace"]["eigenvalues"][:1], *chain["first_noise_variance"]
     now = fresh.subspace.eigenvalues[:1], *fresh.noise_variance
@@ -171,15 +226,20 @@ def as_then_read(version: int, keep_collar: bool, source: Source) -> Source:
     return source if keep_collar or version == 1 else without_collar(source)
 
 
-def set_aside_other_bands(folder: Path, bands: int, sources: Sequence[Source]) -> None:
+def set_aside_other_bands(folder: Path, version: int, images: Sequence[InputFile], sharpest: int, bands: int) -> None:
     """With estimated sensors, a run of format 1 gave the bands of whichever image had most, even the sharp one."""
-    if bands < max(source.shape[0] for source in sources):
+    if version == 1 and images[sharpest].sensor is None and bands < max(image.source.shape[0] for image in images):
         kept = folder.rename(name_aside(folder))
         warn(f"the unfinished tiles hold the sharp image's bands; they are kept in {kept}, and the run starts afresh")
 
 
-def tiled_identity(sensors: Sequence[Any], refine: bool, variances: Sequence[Any], method: Method[Any]) -> State:
-    """Of a run of format 1: every digest that it may have stored. Settings that were added since count if changed."""
+def tiled_identity(
+    version: int, sensors: Sequence[Any], refine: bool, variances: Sequence[Any], method: Any
+) -> dict[str, set[str]]:
+    """By the names of today's identity: the other digests that the same run may have stored."""
+    if version > 1:  # True was once the default, which a digest leaves out
+        return {"the method": {fingerprint(replace(method, fast_path=None))}} if vars(method).get("fast_path") else {}
+    # Settings that were added since format 1 count only if they are changed.
     values = {each.name: getattr(method, each.name) for each in fields(method)}
     added = [each.name for each in fields(method) if each.name not in SETTINGS and values[each.name] == each.default]
     modules = [value for value in values.values() if isinstance(value, nn.Module)]
@@ -192,16 +252,37 @@ def tiled_identity(sensors: Sequence[Any], refine: bool, variances: Sequence[Any
     }
 
 
-def tiled_run(stored: State) -> State | None:
+def pixels_count(version: int, files: Sequence[InputFile]) -> bool:
+    """Whether a run is recognised by them. Formats 1 and 2 had another JPEG decoder."""
+    return version > 2 or not any(image.source.lossy for image in files)
+
+
+def tiled_run(stored: State, folder: Path) -> State | None:
     """In today's format, or None if it has to be fitted again.
 
     Format 1 edited images that disagreed, and format 2 gave them channels. Both left any others as they were.
     """
-    if stored["version"] == 1:
-        return None if stored.get("misfits") else {"valid_bands": stored.get("live"), "pair": None} | stored
-    if stored["version"] == 2 and (pair := stored["pair"]) is not None:
-        return stored | {"pair": {"tag": PairModel.tag, "fields": {}}} if pair["fields"]["channels"] is None else None
-    return stored
+    version, pair = stored["version"], stored.get("pair")
+    if version == 1 and not stored.get("misfits"):
+        lacking = {"valid_bands": stored.get("live"), "noise_variance": None, "pair": None}
+        return lacking | stored | {"model": _tagged(stored["model"])}
+    if version == 2 and pair is not None and pair["fields"]["channels"] is None:
+        return stored | {"pair": {"tag": PairModel.tag, "fields": {}}}
+    if version > 2 or (version == 2 and pair is None):
+        return stored
+    warn(
+        f"the run in {folder} began under a model of real pairs that has since been corrected. Its finished "
+        "tiles are kept and the others get the new model; delete the folder for one model throughout"
+    )
+    return None
+
+
+def _tagged(packed: Any) -> Any:
+    """Format 1 named each class by its module."""
+    if not isinstance(packed, dict):
+        return type(packed)(map(_tagged, packed)) if type(packed) in (tuple, list) else packed
+    tag = MOVED.get(f"{packed.get('module')}.{packed.get('class')}".removeprefix("torchfusion."))
+    return {key: _tagged(item) for key, item in packed.items()} | ({"tag": tag} if tag else {})
 
 
 def uncorrected(sensors: Sequence[nn.Module | None]) -> list[nn.Module | None]:

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from ...core.tags import State
 from ...io.atomic import atomic_path, remove_leftovers
 from ...io.raster import overlap
 from ...storage.container import StoredFormat
@@ -65,8 +65,8 @@ class Folder:
                     (self.path / "lock").unlink(missing_ok=True)
                     self.path.rmdir()
 
-    def resume(self, identity: Mapping[str, set[str] | str], seed: int | None) -> dict[str, Any] | None:
-        """What an earlier run with the same `identity` recorded, or None if there was no run."""
+    def resume(self, identity: Mapping[str, str], former: Mapping[str, set[str]], seed: int | None) -> State | None:
+        """What an earlier run with the same `identity`, or its `former` values, recorded. None if there was no run."""
         if not self.record.exists():
             if any(self.path.glob("tile-*.npy")):
                 raise ValueError(
@@ -75,8 +75,8 @@ class Folder:
                 )
             return None
         stored = FORMAT.load(self.record)
-        allowed = {name: value if isinstance(value, set) else {value} for name, value in identity.items()}
-        changed = [name for name, values in allowed.items() if stored["identity"].get(name) not in values]
+        then = stored["identity"]
+        changed = [name for name, now in identity.items() if then.get(name) not in {now, *former.get(name, ())}]
         if seed not in (None, stored["seed"]):
             changed.append("the seed")
         if changed:
@@ -86,7 +86,7 @@ class Folder:
             )
         return stored
 
-    def begin(self, contents: dict[str, Any]) -> dict[str, Any]:
+    def begin(self, contents: State) -> State:
         """Record a new run. What is returned has been through the file, so it is what a resumed run will see."""
         self.path.mkdir(exist_ok=True)
         FORMAT.save(self.record, {"release": __version__, **contents})

@@ -14,13 +14,12 @@ from ...calibration.acquisition import Acquisition
 from ...core.context import numerics
 from ...core.notices import Notices, collecting
 from ...core.randomness import derive_seed
-from ...core.tags import State
+from ...core.tags import State, unpack
 from ...methods.base import Run
 from ...operators.psf import CPU
 from ...report.assessment import Assessment
 from ...report.record import Record
 from ...result import standard_deviation
-from ...storage.packing import unpack
 from ...version import __version__
 from ..scene import Request
 from .folder import Folder
@@ -35,9 +34,9 @@ class Job:
         """The `request` has all its sensors, `stored` is what was fitted, and `version` the planning package's."""
         self.request, self.folder, self.layout, self.version = request, folder, layout, version
         self.scene, self.method, self.seed = for_windows(request.scene), request.method, stored["seed"]
-        self.fitted, self.pair = unpack(stored["model"], self.method), unpack(stored["pair"], self.method)
+        self.fitted, self.pair = unpack(stored["model"], self.method), unpack(stored["pair"])
         self.valid_bands = stored["valid_bands"]  # for each image, those that the sample had, and so the model has
-        self.noise_variance = stored.get("noise_variance")  # for each image, where all bands are wanted
+        self.noise_variance = stored["noise_variance"]  # for each image, where all bands are wanted
 
     def __call__(self, index: int) -> Notices:
         """Fuse a tile into the folder. The warnings are returned, since a worker's own go unread."""

@@ -7,9 +7,8 @@ from torch import Tensor
 from ...calibration.acquisition import Acquisition
 from ...calibration.layers import with_warp
 from ...core.context import numerics
-from ...core.notices import warn
 from ...core.randomness import choose_seed
-from ...core.tags import State
+from ...core.tags import State, pack
 from ...estimation.spectral_model import fit_spectral_model
 from ...inputs import check_has_data
 from ...methods.base import Run
@@ -19,7 +18,6 @@ from ...operators.chain import Chain
 from ...operators.psf import CPU
 from ...storage import old_formats
 from ...storage.fingerprint import fingerprint
-from ...storage.packing import pack
 from ...storage.sensor_file import build_sensor, describe_sensor
 from ...version import __version__
 from ..scene import FileScene, Request
@@ -34,21 +32,17 @@ def plan(request: Request, folder: Folder, monitor: Monitor) -> Job:
     scene, method, version = request.scene, request.method, folder.version
     if not all(Chain.known(sensor) for sensor in scene.sensors if sensor is not None):
         raise ValueError("tiles need to know how far a sensor sees; build it from torchfusion's operators alone")
-    sample, identity = SceneSample.plan(scene, method), _identity(request, version)
-    folder.resume(identity, request.seed)  # changed settings are refused before the inputs are read
+    sample, identity = SceneSample.plan(scene, method), _identity(request)
+    former = old_formats.tiled_identity(version, scene.sensors, request.refine, request.noise_variance, method)
+    folder.resume(identity, former, request.seed)  # changed settings are refused before the inputs are read
     coverage, digest = survey(scene, sample.cell)
-    if version > 2 or not any(image.source.lossy for image in scene.files):  # those had another JPEG decoder
+    if old_formats.pixels_count(version, scene.files):
         identity["the inputs"] = digest
-    found = folder.resume(identity, request.seed)
+    found = folder.resume(identity, former, request.seed)
     found = found or folder.begin({"identity": identity, **_fit(request, sample, coverage, monitor, register=True)})
     scene = scene.with_sensors([build_sensor(sensor) for sensor in found["sensors"]])
     request = replace(request, scene=scene, seed=found["seed"], refine=False)
-    if (stored := old_formats.tiled_run(found)) is None:
-        warn(
-            f"the run in {folder.path} began under a model of real pairs that has since been corrected. Its finished "
-            "tiles are kept and the others get the new model; delete the folder for one model throughout"
-        )
-        stored = _fit(request, sample, coverage, monitor, register=False)
+    stored = old_formats.tiled_run(found, folder.path) or _fit(request, sample, coverage, monitor, register=False)
     return Job(request, folder, Layout(**found["layout"]), stored, __version__)
 
 
@@ -68,7 +62,7 @@ def _fit(request: Request, sample: SceneSample, coverage: Tensor, monitor: Monit
         "valid_bands": observations.without_hidden([item.valid_bands for item in observations]),
         "noise_variance": list(fit_spectral_model(observations).noise_variance) if request.all_bands else None,
         "pair": pack(acquisition.pair),
-        "model": pack(method.fit(observations, Run(seed, monitor.step))),
+        "model": pack(method.fit(observations, Run(seed, monitor.step)), method),
     }
 
 
@@ -98,18 +92,13 @@ def _observe_window(
     return scene.with_sensors([with_warp(sensor, image.warp) for sensor, image in pairs]), acquisition, observations
 
 
-def _identity(request: Request, version: int) -> State:
-    """By the names that a refusal uses. Where a run of format 1 might have stored one of several values, all."""
-    sensors, method, variances = request.scene.sensors, request.method, request.noise_variance
+def _identity(request: Request) -> dict[str, str]:
+    """By the names that a refusal uses."""
     identity = {
-        "the sensors": fingerprint(sensors, request.refine),
-        "the noise variances": fingerprint(variances),
-        "the method": fingerprint(method),
+        "the sensors": fingerprint(request.scene.sensors, request.refine),
+        "the noise variances": fingerprint(request.noise_variance),
+        "the method": fingerprint(request.method),
         "the tile size": str(request.tile),
         "whether a standard deviation is wanted": str(request.with_std),
     }
-    if request.all_bands:
-        identity["which bands are wanted"] = "all"
-    if version == 1:
-        identity |= old_formats.tiled_identity(sensors, request.refine, variances, method)
-    return identity
+    return identity | {"which bands are wanted": "all"} if request.all_bands else identity
