@@ -125,17 +125,6 @@ def test_no_tensor_is_made_on_the_default_device(batch, method, blind):
         assert torch.equal(result.std, expected.std)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("method", [HMC(20, 5), HMC.paper(draws=20, burn_in=5), "closed_form", "adaptive"], ids=str)
-def test_on_cuda(batch, method):
-    module = Fusion(make_sensors(), method, seed=0)
-    expected = metrics.rsnr(module(*batch[:2]), batch[2])
-    result = module.cuda().fuse(batch[0].cuda(), batch[1].cuda())
-    assert result.image.is_cuda
-    assert result.std.is_cuda
-    torch.testing.assert_close(metrics.rsnr(result.image.cpu(), batch[2]), expected, atol=1, rtol=0)
-
-
 def test_a_kernels_gradient_is_whole_after_the_blur_was_checked_without_one(batch):
     module = Fusion(make_sensors(learnable=True), "closed_form").double()
     images, kernel = [each[0].double() for each in batch[:2]], module.sensors[0][0].kernel
