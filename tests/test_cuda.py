@@ -75,7 +75,7 @@ def test_a_guess():
 
 
 def layers_on(device, learnable=False):
-    truth, images, sensors = problem(learnable=learnable)
+    _, images, sensors = problem(learnable=learnable)
     sensors = [sensor.to(device) for sensor in sensors]
     fusion, step = tf.FusionLayer(sensors), tf.DataConsistency(sensors, [1e-4, 1e-4]).to(device)
     coarse, sharp = (torch.stack([image, image.mT]).to(device).requires_grad_() for image in images)
