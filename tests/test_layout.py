@@ -10,10 +10,10 @@ import torch
 from file_scenes import write_pair
 
 import torchfusion
-from torchfusion import read_image
+from torchfusion import fuse, read_image
 from torchfusion.cli import main
 from torchfusion.methods import METHODS
-from torchfusion.methods.base import Estimate, Method
+from torchfusion.methods.base import Estimate, Method, Step
 
 PACKAGE = Path(torchfusion.__file__).parent
 MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
@@ -70,6 +70,23 @@ def test_a_new_method_is_a_class_and_a_line(tmp_path, monkeypatch):
     for options in ([], ["--tile", "32", "--workers", "1"]):
         assert main(["fuse", *map(str, pair.paths), "-o", str(output), "--method", "flat", *options]) == 0
         torch.testing.assert_close(read_image(output).data[:, 40, 70], pair.images[0].mean((1, 2)))
+
+
+@dataclass(frozen=True)
+class Counting(Flat):
+    resumable = True
+
+    def solve(self, observations, fitted, run):
+        calls = 1 + (run.resume["calls"] if run.resume else 0)
+        image = torch.full(observations.shape, float(calls))
+        run.report(Step(1, 1, {}, lambda: image, state=lambda: {"calls": calls}))
+        return Estimate(image)
+
+
+def test_a_new_method_resumes_from_a_state_of_its_own(tmp_path):
+    pair = write_pair(tmp_path, (16, 16))
+    for calls in (1, 2):
+        assert (fuse(pair.images, pair.sensors, method=Counting(), checkpoint=tmp_path / "run.pt").image == calls).all()
 
 
 def test_public_names_are_still_found_where_they_were():

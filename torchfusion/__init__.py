@@ -6,7 +6,7 @@ HR-MSI or the PAN. A *sensor* is the linear module that makes an image from the 
 
 from . import datasets, metrics
 from .comparison import compare, sweep
-from .core.convergence import ConvergenceWarning
+from .core.notices import ConvergenceWarning
 from .fusion import Fusion, fuse
 from .io import Raster, read_image, write_image
 from .layers import DataConsistency, FusionLayer

@@ -13,6 +13,16 @@ PASSED_OVER = "torchfusion", "torch", "contextlib"
 _collectors: ContextVar[tuple[tuple[Notices, Callable[[str], str], bool], ...]] = ContextVar("collectors", default=())
 
 
+class ConvergenceWarning(UserWarning):
+    """A chain or a solve stopped before it had converged. The result is still returned.
+
+    Example:
+        >>> import warnings, torchfusion as tf
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", tf.ConvergenceWarning)  # a fusion in here raises it
+    """
+
+
 @contextmanager
 def collecting(reword: Callable[[str], str] = str, *, held: bool = False) -> Iterator[Notices]:
     """The warnings that this thread gives inside, whatever the filters are. They are passed on reworded.

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core.convergence import ConvergenceWarning
-from ..core.notices import warn
+from ..core.notices import ConvergenceWarning, warn
 from ..core.tags import Stored
 from ..core.tensors import whole_number
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model

@@ -5,7 +5,6 @@ U(u) = 1/2 sum_p |z_p - F_p u|^2 in the metric Lambda_p^-1  +  1/2 u^T P u, with
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,22 +42,14 @@ class Potential:
     precision: Callable[[Tensor], Tensor]
 
     def __call__(self, position: Tensor) -> Tensor:
-        of_images = sum(_Quadratic.apply(term.residual(position)) for term in self.likelihood.terms)
-        return of_images + _Quadratic.apply(position, self.precision)
+        of_images = sum(_quadratic(term.residual(position)) for term in self.likelihood.terms)
+        return of_images + _quadratic(position, self.precision)
 
 
-class _Quadratic(torch.autograd.Function):
-    """x^T P x / 2 for a symmetric P, which may work in place, as the adaptive prior does. By default P = I."""
-
-    @staticmethod
-    def forward(context: Any, values: Tensor, precision: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        product = values if precision is None else precision(values)
-        context.save_for_backward(product)
-        return inner(values, product) / 2
-
-    @staticmethod
-    def backward(context: Any, weight: Tensor) -> tuple[Tensor, None]:
-        return weight * context.saved_tensors[0], None
+def _quadratic(values: Tensor, precision: Callable[[Tensor], Tensor] = lambda values: values) -> Tensor:
+    """x^T P x / 2 for a symmetric P. Its gradient is P x, so autograd need not follow P, which may work in place."""
+    twice = inner(values, precision(values.detach()))
+    return twice - twice.detach() / 2
 
 
 class ReducedPotential:
@@ -78,7 +69,7 @@ class ReducedPotential:
         self.constant = torch.stack([term.constant for term in reduced]).sum() / 2
 
     def __call__(self, position: Tensor) -> Tensor:
-        return sum((_Quadratic.apply(term.residual(position)) for term in self.terms), self.constant)
+        return sum((_quadratic(term.residual(position)) for term in self.terms), self.constant)
 
 
 def sharp_precision(likelihood: Likelihood, inverse_covariance: Tensor) -> Tensor:

@@ -16,8 +16,7 @@ from torch import Generator, Tensor
 
 from ..core.conjugate_gradients import conjugate_gradients, truncated_conjugate_gradients_
 from ..core.context import cached_property
-from ..core.convergence import ConvergenceWarning
-from ..core.notices import warn
+from ..core.notices import ConvergenceWarning, warn
 from ..core.randomness import WhiteNoise, normal, signs
 from ..core.tags import Stored
 from ..core.transforms import RealTransform

@@ -43,9 +43,10 @@ DECODERS += ("arrays.WholeArray", "matlab._Hdf5Window", "gdal_images._GdalWindow
 # From each path that a pickle or a tiled run may hold, to a tag or to "module:name".
 MOVED = {
     "calibration.grid.Grid": "core.grid:Grid",
+    "core.convergence.ConvergenceWarning": "core.notices:ConvergenceWarning",
     "files.fuse_files": "pipeline.files:fuse_files",
     "inference.borders.Embedding": f"{HERE}:Dropped",
-    "inference.diagnostics.ConvergenceWarning": "core.convergence:ConvergenceWarning",
+    "inference.diagnostics.ConvergenceWarning": "core.notices:ConvergenceWarning",
     "inference.error_model.ErrorModel": "error model",
     "inference.fourier.FourierSolver": f"{HERE}:Dropped",
     "inference.gaussian.GaussianPosterior": "Gaussian posterior",
@@ -180,6 +181,8 @@ def checkpoint(stored: State, inputs: Inputs, digest: str) -> State:
 
 
 def _chain(chain: State, older: bool) -> State:
+    if "traces" not in chain:  # it is of a caller's own method
+        return chain
     states, traces = chain["states"], chain["traces"]
     if "move" not in chain and states[0]["collapsed_step_size"]["recent"]:
         # The traces describe the exact draw, not the collapsed move. What is not known of that is NaN.

@@ -52,15 +52,18 @@ def local_pool(method: object, workers: int) -> Iterator[Pool | None]:
         raise ValueError(
             f"the method cannot be sent to workers ({error}); define it in a module, or use one worker"
         ) from error
-    context = _Context(SpawnProcess if needs_script else _ProcessWithoutScript)
+    context: Any = SpawnContext()  # forking a process that has used PyTorch's threads can hang
+    context.Process = SpawnProcess if needs_script else _ProcessWithoutScript
     workers = min(workers, WINDOWS_WORKERS) if sys.platform == "win32" else workers
     with ProcessPoolExecutor(workers, context, initializer=_follow_parent) as executor:
+        processes = executor._processes  # before Python 3.14, a pool has no other way to end them
         try:
             for _ in range(workers):
                 executor.submit(int)  # a process starts only when there is work for it
             yield Pool(executor, workers, needs_script)
         except BaseException:
-            context.kill()  # or leaving the pool would wait for the tiles at work
+            for process in list(processes.values()):
+                process.kill()  # or leaving the pool would wait for the tiles at work
             raise
 
 
@@ -176,20 +179,3 @@ class _ProcessWithoutScript(SpawnProcess):
             super().start()
         finally:
             sys.modules["__main__"] = script
-
-
-class _Context(SpawnContext):
-    """Spawns, since forking a process that has used PyTorch's threads can hang, and remembers what it started."""
-
-    def __init__(self, kind: type[SpawnProcess]) -> None:
-        self.kind = kind
-        self.started: list[SpawnProcess] = []
-
-    def Process(self, *arguments: Any, **keywords: Any) -> SpawnProcess:  # type: ignore[override]
-        self.started.append(self.kind(*arguments, **keywords))
-        return self.started[-1]
-
-    def kill(self) -> None:
-        for process in self.started:
-            if process.is_alive():
-                process.kill()

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...core.tags import State
@@ -112,16 +113,10 @@ class Folder:
 
     def put(self, index: int, layers: Sequence[Tensor]) -> None:
         """Keep a tile's (bands, height, width) layers, in the order of the output file, which then only copies."""
-        with (
-            atomic_path(self._tile(index), sum(layer.nbytes for layer in layers)) as scratch,
-            scratch.open("wb") as file,
-        ):
+        size = sum(layer.nbytes for layer in layers)
+        with atomic_path(self._tile(index), size) as scratch, scratch.open("wb") as file:
             if layers:
-                arrays = [layer.permute(1, 2, 0) for layer in layers]
-                header = {"descr": layers[0].numpy().dtype.str, "fortran_order": False}
-                np.lib.format.write_array_header_1_0(file, {**header, "shape": (len(arrays), *arrays[0].shape)})
-                for array in arrays:
-                    file.write(array.contiguous().numpy().data)
+                np.save(file, torch.stack([layer.permute(1, 2, 0) for layer in layers]).contiguous().numpy())
 
     def fill(self, block: np.ndarray, layout: Layout, layer: int, rows: slice, columns: slice) -> None:
         """Copy the finished tiles' part of a window into the (height, width, bands) `block`."""
