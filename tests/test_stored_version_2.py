@@ -47,6 +47,15 @@ def test_a_chain_of_a_real_pair_is_set_aside(tmp_path):
     assert torch.equal(result.image, fuse(images, method=HMC(5, 2), seed=0).image)
 
 
+def test_so_is_one_whose_prior_mean_came_from_the_sharp_image_at_nodata(tmp_path):
+    path, images = shutil.copy(FOLDER / "holes.pt", tmp_path), pair("hs.tif", "ms.tif")
+    images[0][:, 3:5, 6:9] = torch.nan
+    options = {"method": HMC(3, 1), "reconcile": True, "seed": 0}
+    with pytest.warns(UserWarning, match="kept as .*holes.pt.stale"):
+        result = fuse(images, sensors(), checkpoint=path, **options)
+    assert torch.equal(result.image, fuse(images, sensors(), **options).image)
+
+
 def resume(tmp_path, name, files, given):
     shutil.copytree(FOLDER / f"{name}.tiles", tmp_path / "out.tif.tiles")
     written = fuse_files(

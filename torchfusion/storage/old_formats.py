@@ -171,12 +171,16 @@ def checkpoint(stored: State, inputs: Inputs, digest: str) -> State:
     """
     older = stored["version"] < 3
     known, corrected = _checkpoint_digests(stored, inputs, digest) if older else ({digest}, set())
+    chains = {scene: _chain(chain, older) for scene, chain in stored["scenes"].items()}
+    for scene, chain in chains.items():
+        if stored["version"] == 2 and (scene >= len(inputs) or inputs.acquisitions[scene].reconcile):
+            chain["filled_from_sharp"] = True  # the coarse image's nodata was, and so the chain's origin lay elsewhere
     return stored | {
         "inputs": digest if stored["inputs"] in known | corrected else None,
         "corrected": stored["inputs"] not in known,
         "hint": CORRECTED_RESPONSES if stored["version"] == 1 else "",
         "recognise": stored.get("recognise", not older or inputs.blind),
-        "scenes": {scene: _chain(chain, older) for scene, chain in stored["scenes"].items()},
+        "scenes": chains,
     }
 
 
@@ -213,9 +217,11 @@ def _checkpoint_digests(stored: State, inputs: Inputs, digest: str) -> tuple[set
 
 
 def began_alike(chain: State, observations: Observations) -> bool:
-    """Whether a checkpoint's chain began from the same subspace and noise as it would today."""
+    """Whether a checkpoint's chain began from the same prior mean, subspace and noise as it would today."""
     if not chain.get("of_older_format"):
         return True
+    if chain.get("filled_from_sharp") and observations.coarse.has_holes:
+        return False
     fresh = fit_spectral_model(observations, chain["subspace"]["basis"].shape[1])
     then = chain["subspace"]["eigenvalues"][:1], *chain["first_noise_variance"]
     now = fresh.subspace.eigenvalues[:1], *fresh.noise_variance
