@@ -1,4 +1,7 @@
-"""Preconditioned conjugate gradients: x += a p, r -= a Q p, p = M r + b p, with a and b that keep the p conjugate."""
+"""Preconditioned conjugate gradients: x += a p, r -= a Q p, p = M r + b p, with a and b that keep the p conjugate.
+
+See Hestenes and Stiefel (1952), "Methods of conjugate gradients for solving linear systems".
+"""
 
 from collections.abc import Callable
 

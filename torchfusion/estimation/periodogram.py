@@ -1,4 +1,7 @@
-"""A periodogram as a non-negative sum of known spectra, by Whittle's likelihood: -sum(log S + I / S) / 2."""
+"""A periodogram as a non-negative sum of known spectra, by Whittle's likelihood: -sum(log S + I / S) / 2.
+
+See Whittle (1953), "Estimation and information in stationary time series".
+"""
 
 from __future__ import annotations
 

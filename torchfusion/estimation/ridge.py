@@ -2,6 +2,8 @@
 
 One eigendecomposition serves them all. A penalty is chosen by marginal likelihood (`evidence`), or by generalised
 cross-validation (`regress`). All is float64, and works from moments: gram = x x^T, cross = y x^T, energy = |y|^2.
+The first is from MacKay (1992), "Bayesian interpolation"; the second from Golub, Heath and Wahba (1979), "Generalized
+cross-validation as a method for choosing a good ridge parameter".
 """
 
 from __future__ import annotations

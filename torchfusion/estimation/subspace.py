@@ -1,6 +1,8 @@
 """The spectral subspace X = mean + basis U, with K coefficient images in U, by noise-adjusted PCA.
 
 The basis is Lambda^1/2 times the leading eigenvectors of Lambda^-1/2 cov(Y) Lambda^-1/2, with the noise Lambda.
+See Lee, Woodyatt and Berman (1990), "Enhancement of high spectral resolution remote-sensing data by a noise-adjusted
+principal components transform".
 """
 
 from dataclasses import dataclass

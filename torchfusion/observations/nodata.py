@@ -1,4 +1,7 @@
-"""Nodata, and stand-ins by push-pull interpolation. They serve starting points and fits, never the likelihood."""
+"""Nodata, and stand-ins by push-pull interpolation. They serve starting points and fits, never the likelihood.
+
+Push-pull is from Gortler, Grzeszczuk, Szeliski and Cohen (1996), "The Lumigraph".
+"""
 
 import math
 

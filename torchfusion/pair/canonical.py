@@ -3,6 +3,7 @@
 Only the canonical directions, in which the sharp image explains something, can show where a pixel lies. In them the
 residual e is taken as Student's t. The regression differs from one material to the next, so e also grows with the
 signal s. With both at unit variance, a pixel's weight is 1 / (1 + local mean of e^2 + c s^2).
+Canonical directions are from Hotelling (1936), "Relations between two sets of variates".
 """
 
 from __future__ import annotations

@@ -5,6 +5,8 @@ energy that the data put into its term, over the energy that twins, simulated fr
 
 A scene also departs from the sharp image most at edges, as a wet shore does, and that would pass for a displacement.
 So each term is held against a control that such a departure excites as much, and a displacement does not.
+
+The fixed point is from MacKay (1992), "Bayesian interpolation".
 """
 
 import torch

@@ -3,6 +3,8 @@
 This is the one routine that estimates shifts. Each round is a Gauss-Newton step on gamma and on the kernel k, which
 holds the shift, and then on the displacement d. It minimises the whitened residual r under Student-t weights, with
 the regression A projected out (variable projection).
+For that, see Golub and Pereyra (1973), "The differentiation of pseudo-inverses and nonlinear least squares problems
+whose variables separate".
 """
 
 from __future__ import annotations

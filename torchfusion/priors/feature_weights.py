@@ -1,6 +1,7 @@
 """The weights of the learnt mean: ridge regression with automatic relevance determination for each family of features.
 
 A family's prior variance is multiplied by |w|^2 / (its degrees of freedom), which is MacKay's fixed point.
+See MacKay (1992), "Bayesian interpolation".
 """
 
 from dataclasses import dataclass

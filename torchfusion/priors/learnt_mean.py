@@ -1,6 +1,7 @@
 """A non-linear prior mean mu = W f(Z), learnt from the scene itself by regression on random features.
 
 W minimises |Y - W D f(Z)|^2 under a ridge: the features f of the sharp images Z, degraded, predict the coarse image Y.
+For the idea, see Rahimi and Recht (2007), "Random features for large-scale kernel machines".
 """
 
 import math

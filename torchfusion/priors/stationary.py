@@ -1,4 +1,8 @@
-"""What a solver needs of a Gaussian prior on the coefficient images U, and the stationary (Matern) prior."""
+"""What a solver needs of a Gaussian prior on the coefficient images U, and the stationary (Matern) prior.
+
+Its lattice form is from Lindgren, Rue and Lindström (2011), "An explicit link between Gaussian fields and Gaussian
+Markov random fields: the stochastic partial differential equation approach".
+"""
 
 from __future__ import annotations
 

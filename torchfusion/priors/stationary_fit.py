@@ -2,6 +2,7 @@
 
 The amplitudes at frequency w are taken as independent, each N(0, s(w) Sigma + I), where s is the spectrum of a unit
 field after blur and aliasing. Sigma is found by Fisher scoring.
+The likelihood is from Whittle (1954), "On stationary processes in the plane".
 """
 
 import math

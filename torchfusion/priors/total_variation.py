@@ -1,4 +1,7 @@
-"""An example of an extra prior."""
+"""An example of an extra prior.
+
+Total variation is from Rudin, Osher and Fatemi (1992), "Nonlinear total variation based noise removal algorithms".
+"""
 
 import torch
 import torch.nn.functional as F

@@ -3,6 +3,8 @@
 Let G be the precision of a whole coarse image, and E select the holes. That of the other pixels is the Schur complement
 G - G E (E^T G E)^-1 E^T G. With little noise, nothing on the scene's grid stands in for this: a tent in a hole still
 reaches the data around it, and is held by them.
+E^T G E is a capacitance matrix, as in Buzbee, Dorr, George and Golub (1971), "The direct solution of the discrete
+Poisson equation on irregular regions".
 """
 
 import torch

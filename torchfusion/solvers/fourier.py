@@ -1,6 +1,8 @@
 """The posterior covariance under a stationary prior, by Woodbury's identity in Fourier space.
 
 (P + B (x) D^T D)^-1 = P^-1 - P^-1 D^T (B^-1 + D P^-1 D^T)^-1 D P^-1, where P holds the prior and the sharp images.
+For one band, see Zhao et al. (2016), "Fast single image super-resolution using a new analytical solution for l2-l2
+problems".
 """
 
 import torch

@@ -2,6 +2,8 @@
 
 Its mean solves Q U = b. Draws are by perturbation-optimisation: Q^-1 e has the covariance Q^-1 if e has the covariance
 Q, and such an e is a sum of one independent draw for each term of Q.
+See Orieux, Féron and Giovannelli (2012), "Sampling high-dimensional Gaussian distributions for general linear inverse
+problems".
 """
 
 from __future__ import annotations

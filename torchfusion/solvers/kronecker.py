@@ -1,4 +1,7 @@
-"""The posterior covariance under the paper's prior, whose pixels are independent: a Sylvester equation."""
+"""The posterior covariance under the paper's prior, whose pixels are independent: a Sylvester equation.
+
+See Wei, Dobigeon and Tourneret (2015), "Fast fusion of multi-band images based on solving a Sylvester equation".
+"""
 
 import torch
 from torch import Tensor

@@ -2,6 +2,7 @@
 
 It is  sum_l I_l (1 / q_l - 1 / f_l) I_l^T.  I_l interpolates from a grid 2^l times coarser, so its columns are tents.
 q_l is the posterior precision of each tent, and f_l what that would be with no nodata: so the sum is zero far from it.
+See Bramble, Pasciak and Xu (1990), "Parallel multilevel preconditioners".
 """
 
 import torch
