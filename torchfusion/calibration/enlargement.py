@@ -20,8 +20,8 @@ from ..operators.warp import keys
 
 SIDE, BANDS = 256, 8  # at most, of what is looked at
 FEWEST_LINES, MOST_RATIO = 24, 16
-RHYTHM = 0.03  # a relative autocovariance: 25 real images gave 0.01 at most, and cubic enlargements 0.04 or more
-SOFTER, AGREEMENT = 0.4, 0.95  # with no rhythm: far less fine detail than the other image, which no blur accounts for
+RHYTHM = 0.03  # the periodic artefact's relative autocovariance: real images stay under it, and enlargements do not
+SOFTER, AGREEMENT = 0.4, 0.95  # with no such artefact: far less fine detail than the other image, and not by a blur
 RATIO_TOLERANCE = 0.02  # a fractional ratio may be given so roughly
 ALIAS_MISFIT = 0.1  # in steps between pixels: twice what an unlisted kernel, Lanczos, leaves at the right ratio
 DRIFT = 0.5  # sharp pixels from end to end, by which the period of a short line may be off
@@ -114,7 +114,7 @@ def refuse_enlarged(images: dict[str, Tensor], agreement: float) -> None:
 
 
 def _ratio(image: Tensor) -> float:
-    """A ratio under 2 leaves the rhythm of its alias above 2, such as 1.5 that of 3. Only the fit tells them apart."""
+    """A ratio under 2 leaves the period of its alias above 2, such as 1.5 that of 3. Only the fit tells them apart."""
     period = _period([image, image.mT], 2, MOST_RATIO)
     plain, alias = (Enlargement.fit(image.cpu(), ratio) for ratio in (period, period / (period - 1)))
     return alias.ratio if plain.misfit > ALIAS_MISFIT + 2 * alias.misfit else period

@@ -10,8 +10,8 @@ from ..core.linalg import identity_like
 from ..observations.images import Observations
 
 MOST_BANDS, MOST_PIXELS = 12, 10_000  # in the sample
-CALM = 0.25  # the share of the pixels, with the least variance, that count as calm
-LEAST_CONTRAST = 0.3  # where the variance of calm pixels is closer than this to the mean, any step passes for even
+CALM = 0.25  # the share of the pixels, with the least variance, that count as flat regions
+LEAST_CONTRAST = 0.3  # where the variance of flat regions is closer than this to the mean, any step passes for even
 
 
 def new_shares(

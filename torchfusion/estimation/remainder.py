@@ -11,7 +11,7 @@ from .subspace import Subspace
 
 LEAST_OVERLAP = 0.05  # below this correlation between neighbouring footprints, chance would swamp it
 ROUNDING = 1e-4  # of the least noise: what a subspace of all the bands leaves, whose correlation is chance
-LEAST_SHARE = 0.5  # of the remainder that must be the scene's for any to be taken so; chance reaches about 0.3
+LEAST_SHARE = 0.5  # of the residual that must be the scene's for any to be taken so; chance reaches about 0.3
 
 
 @torch.no_grad()

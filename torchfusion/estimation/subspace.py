@@ -17,7 +17,7 @@ from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands
 from ..operators.spectral import mix, mix_stack
 
-# Past this ratio of signal to noise variance, the solves need float64: float32 lost 0.04 dB at 3e6, and 6 dB at 6e7.
+# Past this ratio of signal to noise variance, the solves need float64: float32's rounding nears the noise.
 FLOAT32_DYNAMIC_RANGE = 5e6
 
 

@@ -1,4 +1,6 @@
-"""CNMF: Yokoya, Yairi and Iwasaki (2012), "Coupled nonnegative matrix factorization unmixing"."""
+"""CNMF: Yokoya, Yairi and Iwasaki (2012), "Coupled nonnegative matrix factorization unmixing for hyperspectral and
+multispectral data fusion".
+"""
 
 from dataclasses import dataclass
 

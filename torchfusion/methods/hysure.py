@@ -1,4 +1,6 @@
-"""HySure: Simões et al. (2015), "A convex formulation for hyperspectral image superresolution"."""
+"""HySure: Simões et al. (2015), "A convex formulation for hyperspectral image superresolution via subspace-based
+regularization".
+"""
 
 from dataclasses import dataclass
 

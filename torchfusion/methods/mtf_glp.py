@@ -1,5 +1,6 @@
-"""MTF-GLP-FS and MTF-GLP-HPM-R, from two papers by Vivone, Restaino and Chanussot (2018), the second being "A
-regression-based high-pass modulation pansharpening". The first is written from descriptions of it.
+"""MTF-GLP-FS and MTF-GLP-HPM-R, from Vivone, Restaino and Chanussot (2018): "Full scale regression-based injection
+coefficients for panchromatic sharpening", written from descriptions of it, and "A regression-based high-pass modulation
+pansharpening approach".
 """
 
 from dataclasses import dataclass

@@ -15,13 +15,13 @@ from .geometry import GeometryFit
 ACTIVITY_SCALES = 1.2, 1.5  # pixels: detail coarser than the noise's, so that the noise does not choose its own pixels
 STRATA, FLAT_SHARE = 6, 0.3  # noise may grow with the signal, so each range of brightness gives its flattest pixels
 OVERLAP = 4  # neighbouring values of the finest detail that count as one
-# The calmest tenth of the 8 x 8 blocks of white noise has this share of its variance.
+# The flattest tenth of the 8 x 8 blocks of white noise has this share of its variance.
 BLOCK, CALMEST, CALM_SHARE = 8, 0.1, 0.68
 MOST_PIXELS = 2**16
 
 
 def most_noise(observation: Observation) -> Tensor:
-    """Per band, the variance of the diagonal differences where the image is calmest: a bound on white noise."""
+    """Per band, the variance of the diagonal differences where the image is flattest: a bound on white noise."""
     squares = (observation.image.diff(dim=1).diff(dim=2) / 2).square()
     known = (squares > 0) & observation.valid.expand_as(observation.image)[:, 1:, 1:]
     if not squares.numel():

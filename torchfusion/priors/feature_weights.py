@@ -14,7 +14,7 @@ from ..core.blocks import allocate
 from ..estimation.ridge import Ridge
 
 PENALTIES = [10 ** (step / 4) for step in range(-8, 17)]  # in units of a fixed regressor's mean square
-CAUTION = 1.3  # the weights are used at a finer scale than they were fitted at
+CAUTION = 1.3  # a factor on the regularisation weight: the weights are used at a finer scale than they were fitted at
 RESCALING_POWER = 0.7  # MacKay's update has 0.5; overshooting it saves rounds
 
 

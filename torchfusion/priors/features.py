@@ -56,7 +56,7 @@ class Hinges(Stored, tag="hinges"):
 class Features(Stored, tag="features"):
     """Four families, all functions of the guide: the sharp bands as a first estimate has denoised them.
 
-    Slopes undo small shifts between bands. Details let fine and broad structure have different spectra. Hinges of a
+    Gradients undo small shifts between bands. Details let fine and broad structure have different spectra. Hinges of a
     pixel's colour, and of its colour in context, tell materials apart.
     """
 

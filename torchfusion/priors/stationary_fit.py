@@ -19,8 +19,8 @@ from ..observations.images import Observation, Observations
 from .stationary import Matern
 
 # The shape is chosen on a grid, so that it stays put under small changes of the images and gradients are exact.
-# The components that the sharp image cannot see reach further than it shows, and fall off less steeply: unbounded,
-# the fit lost up to 0.7 dB on five public scenes. So the correlation length spans at least two coarse pixels.
+# The components that the sharp image cannot see reach further than it shows, and fall off less steeply.
+# So the correlation length spans at least two coarse pixels.
 CORRELATION_LENGTHS = [2, 4, 8, 16]  # in the coarse image's pixels
 POWERS = [0.125 * step for step in range(2, 13)]
 FREQUENCY_BINS = 40
@@ -28,7 +28,7 @@ SCORING_ROUNDS = 4
 SETTLED = 0.1  # relative; after a round that changes a covariance less, the next would change it by about 1%
 SHARED_GROUND = 0.8
 MAX_FREQUENCIES = 2**17  # the few lowest ones hold most of the power, so a thinner spread misjudges it
-HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; a tenfold change moves results by 0.1 dB
+HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; results depend little on either
 LEAST_VARIANCE = 1e-2  # of the coarse noise's: what a component keeps if the data show no sign of it
 
 
@@ -63,8 +63,7 @@ def _same_ground(coarse: Observation, sharpest: Observation) -> bool:
 def _matched(covariance: Tensor, mixing: Tensor, seen: Tensor, spectrum: Tensor) -> Tensor:
     """Sigma, changed so that `mixing` turns it into `seen`, while the regression on what is seen stays as it was.
 
-    The regression is ridged by what the coarse image's noise hides. On crops of five public scenes this gained up to
-    0.3 dB at ratio 4, and up to 2 dB with only a few dozen coarse pixels.
+    The regression is ridged by what the coarse image's noise hides. That matters most with few coarse pixels.
     """
     identity = identity_like(covariance)
     cross = mixing @ (covariance + identity / spectrum.mean() * HIDDEN_VARIANCE)

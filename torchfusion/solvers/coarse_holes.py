@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.grid import Size
 
-# Chosen on scattered, small and large holes in seven pairs. An exact inner solve saved few further steps.
+# Chosen by the steps taken on scattered, small and large holes. A preconditioner needs no exact inner solve.
 DEGREE = 12
 CONDITION = 400  # what lies further below the top of G's spectrum is broad, and left to the multilevel correction
 LEAST_CONDITION = 1.1  # the iteration needs an interval of some width

@@ -16,7 +16,7 @@ from ..scene import FileScene
 WORKING_MEMORY = 1.5e9  # bytes for one window: with PyTorch itself, a process then stays under 2 GB
 LARGEST_TILE = 512  # by default; the margins of larger ones cost little less, and their arrays leave the cache
 # A window's edge is mistaken for the scene's, and that error dies away over a few coarse pixels, the more slowly the
-# wider the blur. With these, tiles of two public scenes at ratios 4 and 8 were within 0.002 dB of one solve.
+# wider the blur. These are chosen so that tiles match one solve of the whole scene.
 MARGIN_REACHES, MARGIN_COARSE_PIXELS, LEAST_MARGIN = 2, 3, 16
 
 Window = tuple[slice, slice]

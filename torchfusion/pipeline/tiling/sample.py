@@ -22,13 +22,12 @@ from ..scene import FileScene
 from .layout import largest_window, reach, round_up, uncurled
 from .mosaic import Cut, Mosaic, fade
 
-# The sample's side, as far as memory allows. On a city, 384 sharp pixels lost 0.2 dB and 768 nothing.
+# The sample's side, as far as memory allows. A smaller one misses some of a varied scene.
 SIDE, COARSE_SIDE = 768, 96  # in sharp pixels, and in coarse ones: "adaptive" learns its prior mean from those
-# Along each side. Fewer windows miss materials, and smaller ones are mostly fade: on a city, 16 windows of 24 coarse
-# pixels lost 0.2 dB more than 36 of 16, and 144 of 16 lost 0.05 dB more than 36 of 32.
+# Along each side. Fewer windows miss materials, and smaller ones are mostly fade.
 FEWEST_WINDOWS, MOST_WINDOWS = 2, 6
 WINDOW_SIDE = 16  # at least, in coarse pixels
-NOISE_SIDE = 192  # coarse pixels; with half as many, the sharp noise was 20% off at a ratio of 4
+NOISE_SIDE = 192  # coarse pixels; fewer leave the sharp image's noise poorly determined
 FADE, LEAST_FADE = 3, 4  # coarse pixels over which windows overlap, and at least so many sharp ones
 ENOUGH_DATA = 0.8  # a window with less coverage gives way to a fuller one
 
