@@ -30,6 +30,8 @@ nav:
   - docs/upgrading.md
   - docs/development.md
 
+extra_css: [docs/site.css]
+
 theme:
   font: false
   features: [navigation.sections, content.code.copy]

@@ -172,6 +172,7 @@ def test_a_wrong_blur_is_named_and_refined(sigma, word):
     with pytest.warns(UserWarning) as said:
         fused(images, sensors)
     assert any(f"its blur is {word}" in str(each.message) and "refine=True" in str(each.message) for each in said)
+    assert any("--blind" in str(each.message) for each in said)  # `compare` warns too, and has no --refine
     result = fused(images, sensors, refine=True)
     assert error(result.sensors[0], SCENE, COARSE) < 0.01 and error(sensors[0], SCENE, COARSE) > 0.04
     assert db(result.image, SCENE) > db(fused(images, [true_blur(), sensors[1]]).image, SCENE) - 0.3

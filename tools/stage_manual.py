@@ -83,7 +83,8 @@ def methods() -> str:
         kind = type(method)
         source = inspect.getdoc(inspect.getmodule(kind)).partition("\n\n")[0]
         public = kind.__name__ in torchfusion.__all__
-        details = f"See [{kind.__name__}](#torchfusion.{kind.__name__})." if public else inspect.getdoc(kind)
+        settings = f"{kind.__name__}.{name}" if name in public_members(kind) else kind.__name__
+        details = f"See [{settings}](#torchfusion.{settings})." if public else inspect.getdoc(kind)
         parts += [f'### `"{name}"`', source, details]
     return "\n\n".join(parts)
 

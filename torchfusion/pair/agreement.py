@@ -121,7 +121,7 @@ def warn_of_wrong_blur(observations: Observations, sharp_is_given: bool) -> None
             warn(
                 f"the images contradict the blur given for images[{observations.coarse_index}]: beside "
                 f"images[{observations.roles.sharp}], its blur is {word}. Unless that is the sharp image's own doing, "
-                "pass refine=True (--refine) to correct it."
+                "pass refine=True (--refine) to correct it or, in a comparison, blind=True (--blind)."
             )
 
 
