@@ -89,7 +89,7 @@ class Acquisition:
             pair, observations = reconciled(observations, pair)
         if given and all(given) and pair is not None and pair.channels is not None:  # an estimate has warned already
             warn_of_mismatch(
-                " and ".join(map(image_name, observations.roles)), pair.agreement, int(observations.coarse.counts.max())
+                " and ".join(map(image_name, observations.roles)), pair.geometry, int(observations.coarse.counts.max())
             )
         return replace(known, pair=pair, unchecked=()), observations
 

@@ -46,7 +46,7 @@ class SensorFits:
         """Warn of pairs that have little in common."""
         for pair, fit in self.fits.items():
             if fit.bands[0].any() and fit.bands[1].any():
-                warn_of_mismatch(" and ".join(map(image_name, pair)), fit.agreement, int(fit.weights.count_nonzero()))
+                warn_of_mismatch(" and ".join(map(image_name, pair)), fit.geometry, int(fit.weights.count_nonzero()))
 
     def _bring_bands_together(self) -> Tensor | None:
         """The offsets of the coarse image's bands, if it has any. The fits then see that image without them."""
@@ -112,7 +112,7 @@ class SensorFits:
         fit = self._fit(coarse_index, index) if finer else self._fit(index, coarse_index)
         sides = [(image[bands], bands.nonzero()[:, 0]) for image, bands in zip(fit.images, fit.bands, strict=True)]
         (spectra, inputs), (targets, outputs) = sides if finer else sides[::-1]
-        inputs = inputs if fit.agreement is not None or given is not None else inputs[:0]
+        inputs = inputs if fit.geometry is not None or given is not None else inputs[:0]
 
         # A band that takes no part in the fit is, as far as anyone can tell, a constant.
         matrix = spectra.new_zeros(len(image), len(self.images[coarse_index]))
@@ -146,9 +146,8 @@ class SensorFits:
                 given = replace(undoing.then(given), padding=given.padding)
             fit = fit_blur(*images, grid, given) if given is None or self.refine else fit_difference(*images, given)
             if self.areas[coarse] == self.areas[sharp] and self.sensors[coarse] is None and self.warps[coarse] is None:
-                refuse_enlarged(
-                    {image_name(index): self.images[index] for index in (coarse, sharp)}, fit.agreement or 0
-                )
+                by_name = {image_name(index): self.images[index] for index in (coarse, sharp)}
+                refuse_enlarged(by_name, fit.geometry.agreement if fit.geometry else 0)
             self.fits[coarse, sharp] = fit
         return self.fits[coarse, sharp]
 

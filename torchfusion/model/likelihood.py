@@ -101,8 +101,11 @@ class Term(Stored, tag="likelihood term"):
             return self
         noise = self.variance.sqrt().to(self.target)[:, None, None] * normal(self.target, generator)
         target = torch.where(self.observation.valid, self.target, self._forward(coefficients) + noise)
-        whole = replace(self.observation, valid=self.observation.valid_bands[:, None, None])
-        return replace(self, observation=whole, target=target)
+        return replace(self.whole(), target=target)
+
+    def whole(self) -> Term:
+        """The term in which the stand-ins for nodata count as data."""
+        return replace(self, observation=replace(self.observation, valid=self.observation.valid_bands[:, None, None]))
 
     def _whiten(self, image: Tensor) -> Tensor:
         return image * (self.scale.to(image)[:, None, None] * self.observation.valid)
@@ -173,7 +176,7 @@ class Likelihood(Stored, tag="likelihood"):
 
     @property
     def has_nodata(self) -> bool:
-        return any(item.has_holes for item in self.observations)
+        return any(term.observation.has_holes for term in self.terms)
 
     @property
     def two_grids(self) -> bool:

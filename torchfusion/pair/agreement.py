@@ -21,7 +21,7 @@ from ..operators.filters import detail, smooth, sum_of_neighbours
 from ..operators.psf import PSF
 from ..operators.spectral import mix
 from .channels import predicted
-from .geometry import LEAST_AGREEMENT
+from .geometry import LEAST_AGREEMENT, Geometry
 from .kernel import USUAL_SIGMA
 from .noise import most_noise
 from .outliers import HotPixels
@@ -37,6 +37,7 @@ EXACT_SHARE = 3e-4  # of the sharp image's detail: less is no disagreement. Real
 FITTED_SHARE = 0.01  # the same: the most noise under which a fitted response is as good as a given one
 WRONG_VARIANCE = 0.1  # as a share of the given blur's: 5% of its width
 SOFT = 1.0  # pixels of Gaussian blur, which leave 1% of the contrast at Nyquist
+LEAST_TRUST = 0.8  # the share of the sharp detail that is lent, below which the loss shows
 FEWEST_LINES = 8  # a smaller image has too little detail to tell by
 
 
@@ -72,18 +73,18 @@ def differ_by_noise_alone(observations: Observations) -> bool:
     return bool((error[:, usable].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
 
 
-def warn_of_mismatch(names: str, agreement: float | None, pixels: int) -> None:
-    """`agreement` is None if there was too little to compare."""
-    if agreement is None:
+def warn_of_mismatch(names: str, match: Geometry | None, pixels: int) -> None:
+    """`match` is None if there was too little to compare."""
+    if match is None or (match.trust < LEAST_TRUST and match.agreement >= LEAST_AGREEMENT):
         warn(
-            f"{names} share {pixels} coarse pixels with data, too few to relate them, so the result is little more "
-            "than interpolation. Use a larger area, or give sensors that fit the images."
+            f"{names} share {pixels} coarse pixels with data, too few to relate them beyond chance, so the result "
+            "fades towards interpolation. Use a larger area, or give sensors that fit the images."
         )
-    elif agreement < LEAST_AGREEMENT:
+    elif match.agreement < LEAST_AGREEMENT:
         warn(
-            f"{names} do not look like the same place: no match was found, and one explains {max(agreement, 0):.0%} "
-            "of the other's detail. So that detail is doubtful, and fades towards interpolation. Check that they "
-            "overlap, and are registered to within 8 coarse pixels."
+            f"{names} do not look like the same place: no match was found in {pixels} coarse pixels, and one explains "
+            f"{max(match.agreement, 0):.0%} of the other's detail. So that detail is doubtful, and fades towards "
+            "interpolation. Check that they overlap, and are registered to within 8 coarse pixels."
         )
 
 

@@ -24,7 +24,7 @@ from .agreement import differ_by_noise_alone
 from .channels import Channels, stacked
 from .discrepancy import Discrepancy, Parts, take_apart
 from .filled import Filled, excerpt, is_large
-from .geometry import ROUNDS, GeometryFit
+from .geometry import ROUNDS, Geometry, GeometryFit
 from .images import PairImages, nodes_of
 from .kernel import Kernel
 from .noise import flat_region_noise
@@ -47,8 +47,8 @@ class PairModel(Stored, tag="model of a pair"):
     discrepancy: Discrepancy | None = None  # None if there is none, or too little to compare
 
     @property
-    def agreement(self) -> float | None:
-        return None if self.discrepancy is None else self.discrepancy.geometry.agreement
+    def geometry(self) -> Geometry | None:
+        return None if self.discrepancy is None else self.discrepancy.geometry
 
 
 def reconciled(observations: Observations, model: PairModel | None) -> tuple[PairModel, Observations]:
@@ -117,8 +117,8 @@ def _taken_apart(
 
 def _put_together(observations: Observations, model: PairModel, parts: Parts | None) -> Observations:
     """Y' = A D' Z + r + n, where D' is the coarse sensor's degradation, made no wider than WIDEST_SIGMA."""
-    coarse, sharp, agreement = observations.coarse, observations.others[0], max(model.agreement or 0, 0)
-    spatial = _narrowed(coarse, agreement)
+    coarse, sharp = observations.coarse, observations.others[0]
+    spatial = _narrowed(coarse, max(model.geometry.agreement, 0) if model.geometry else 0)
     image, guide, wrong, doubt = coarse.image, sharp.image, torch.zeros_like(coarse.image[0]), 1.0
     if parts is not None and model.discrepancy is not None:
         guide, wrong, doubt = parts.sharp, parts.mismatch.to(wrong), 1 - model.discrepancy.geometry.trust
@@ -172,16 +172,16 @@ def _degraded(guide: Tensor, spatial: Degradation, sharp: Observation) -> Tensor
 
 
 def _narrowed(coarse: Observation, agreement: float) -> Degradation:
+    """It never reflects: a pixel shifted past the border would see what its neighbour sees, and they would fight."""
     spatial, ratio = coarse.spatial, coarse.ratio
+    widest = ratio * (PIXEL_SIGMA + (WIDEST_SIGMA - PIXEL_SIGMA) * agreement**4)
     with torch.no_grad():
-        kernel, first = Kernel.of(spatial.psf, spatial.padding)
-        scale = (
-            (PIXEL_SIGMA + (WIDEST_SIGMA - PIXEL_SIGMA) * agreement**4)
-            * ratio
-            * kernel.variance(ratio).clamp(min=1e-6).rsqrt()
-        ).clamp(max=1)
+        kernel, first = Kernel.of(spatial.psf, "replicate" if spatial.padding == "reflect" else spatial.padding)
+        scale = (widest * kernel.variance(ratio).clamp(min=1e-6).rsqrt()).clamp(max=1)
         narrower = kernel.stretched(scale).psf(ratio, first)
-    return spatial if scale.min() == 1 else regular_degradation(narrower, spatial.size, coarse.image)
+    if scale.min() == 1 and kernel.padding == spatial.padding:
+        return spatial
+    return regular_degradation(narrower, spatial.size, coarse.image)
 
 
 def with_nan(item: Observation) -> Tensor:

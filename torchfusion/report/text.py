@@ -35,9 +35,9 @@ def warnings_of(assessment: Assessment) -> list[str]:
 def table_of(assessment: Assessment, baseline: Tensor) -> Iterator[tuple[str, str, str]]:
     """Each figure's name, its value, and how to read it. `baseline` is GSA's image, in the observations' frame."""
     observations, pair, noise = assessment.observations, assessment.record.pair, assessment.noise_in_detail()
-    if pair is not None and pair.agreement is not None:
+    if pair is not None and pair.geometry is not None:
         advice = "The share of one image's detail that the other explains, where they match."
-        yield "Agreement of the inputs", f"{max(pair.agreement, 0):.0%}", advice
+        yield "Agreement of the inputs", f"{max(pair.geometry.agreement, 0):.0%}", advice
     if assessment.disagreement is not None:
         advice = "Clouds, changes or a doubtful match. There the result is nearer to interpolation."
         yield "Area that does not match", f"{assessment.disagreement[1].nanmean():.0%}", advice

@@ -15,18 +15,18 @@ from ..core.pixel_matrices import apply
 from ..core.sharing import shared
 from ..core.transforms import RealTransform, cosine_transform, line_laplacian
 from ..model.likelihood import Likelihood
+from ..operators.degradation import Degradation
+from ..operators.separable import Separable
 from ..operators.spectral import mix
 from ..priors.stationary import Matern, StationaryPrior
 from .channels import ChannelBasis, inverse_capacitance
 
 LOST_STEP = 8  # units in the last place of the solution: a step this small only chases rounding error
+DIRECT = 256  # pixels along a side, up to which two dense products are quicker than a DCT and D
 
 
 class DualSolver:
-    """For a separable D. A step costs two DCTs, and banded products with D.
-
-    A basis of the coarse grid makes F V F^T nearly diagonal, so that diagonal is the preconditioner.
-    """
+    """For a separable D. It holds x as its DCT, and z in the `_Modes`, whose diagonal is the preconditioner."""
 
     @staticmethod
     def suits(likelihood: Likelihood) -> bool:
@@ -36,18 +36,13 @@ class DualSolver:
     @torch.no_grad()
     def __init__(self, likelihood: Likelihood, prior: StationaryPrior) -> None:
         coarse, self.channels = likelihood.coarse, ChannelBasis(likelihood, prior.matern)
-        self.transform: RealTransform = prior.transform
-        self.spatial, dtype = coarse.observation.spatial, coarse.target.dtype
+        spatial, self.transform, dtype = coarse.observation.spatial, prior.transform, coarse.target.dtype
         sharp = torch.stack([self.channels.weights(term) for term in likelihood.others]).sum(0)
         self.variance = (prior.stiffness.to(dtype) + sharp.to(dtype)).reciprocal_()  # V
         self.bands, self.root = torch.linalg.qr(coarse.whitened_mixing @ self.channels.basis)
-        matrices = self.spatial.matrices
-        axes = zip((matrices.rows, matrices.columns), self.transform.frequencies(), strict=True)
-        modes = shared((self.spatial, prior.matern.offset), lambda: [_modes(*axis, prior.matern) for axis in axes])
-        (rows, row_shares), (columns, column_shares) = modes
-        self.rows, self.columns = rows.to(dtype), columns.to(dtype)
+        self.modes = shared((spatial, prior.matern.offset), lambda: _Modes(spatial, self.transform, prior.matern))
         alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
-        seen = row_shares.to(dtype) @ (self.variance[alike:] @ column_shares.T.to(dtype))
+        seen = self.modes.power(self.variance[alike:])
         self.preconditioner = inverse_capacitance(self.root, torch.cat([seen[:1].expand(alike, -1, -1), seen]))
 
     def solve(self, rhs: Tensor, data: Tensor | None, tolerance: float, iterations: int) -> tuple[Tensor, bool]:
@@ -59,24 +54,29 @@ class DualSolver:
         solution, energy, first = self.channels.split(rhs), 0.0, 0 if data is None else self.channels.unseen
         solution[:first] = 0
         rest, variance = solution[first:], self.variance[first:]
+        seen = rest.new_zeros(len(solution), *self.preconditioner.shape[2:])
         for group in channel_groups(rest):
-            filtered = self.transform.filter(rest[group], variance[group])
-            energy += float(dot(filtered, rest[group]))
-            rest[group] = filtered
-        converged = self._iterate(solution, energy, data, tolerance, iterations)
+            amplitudes = self.transform.analyse(rest[group])
+            energy += float(dot(amplitudes, torch.mul(amplitudes, variance[group], out=rest[group])))
+            seen[first:][group] = self.modes.sampled(rest[group])
+        seen = mix(self.root, seen.double())
+        residual = -seen if data is None else self.modes.basis(mix(self.bands.T, data.double())) - seen
+        converged = self._iterate(solution, energy, seen, residual, tolerance, iterations)
+        for group in channel_groups(solution):
+            solution[group] = self.transform.synthesise(solution[group])
         return self.channels.join_(solution), converged
 
     @torch.inference_mode()  # spares each small operation its bookkeeping; no tensor made here outlives it
-    def _iterate(self, solution: Tensor, energy: float, data: Tensor | None, tolerance: float, iterations: int) -> bool:
+    def _iterate(
+        self, solution: Tensor, energy: float, seen: Tensor, residual: Tensor, tolerance: float, iterations: int
+    ) -> bool:
         """The `solution` starts at V r. Its `energy` is x^T V^-1 x, and `seen` is F x."""
-        seen = mix(self.root, torch.cat([self.spatial(solution[group]) for group in channel_groups(solution)]).double())
-        residual = -seen if data is None else mix(self.bands.T, data.double()) - seen
         direction, change, size = torch.zeros_like(seen), allocate(solution), 1.0
         lost = LOST_STEP * torch.finfo(change.dtype).eps
         for _ in range(iterations):
             if not _energy(residual) > tolerance**2 * (energy + _energy(seen)):
                 return True
-            preconditioned = self._preconditioned(residual)
+            preconditioned = apply(self.preconditioner, residual)
             size, previous = float(dot(residual, preconditioned)), size
             direction = preconditioned.add_(direction, alpha=size / previous)
             seen_change = self._kriged(direction, out=change)
@@ -94,21 +94,38 @@ class DualSolver:
         """F V F^T z. V F^T z goes to `out`."""
         coarse = mix(self.root.T, dual).to(out)
         for group in channel_groups(out):
-            out[group] = self.transform.filter(self.spatial.adjoint(coarse[group]), self.variance[group])
-            coarse[group] = self.spatial(out[group])
+            torch.mul(self.modes.spread(coarse[group]), self.variance[group], out=out[group])
+            coarse[group] = self.modes.sampled(out[group])
         return mix(self.root, coarse.double())
 
-    def _preconditioned(self, residual: Tensor) -> Tensor:
-        amplitudes = apply(self.preconditioner, (self.rows.T @ residual.to(self.rows) @ self.columns).double())
-        return (self.rows @ amplitudes.to(self.rows) @ self.columns.T).double()
+
+class _Modes:
+    """Along each axis, the eigenvectors of a smooth field's covariance as D sees it. F V F^T is nearly diagonal in them."""
+
+    def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern) -> None:
+        modes, cosines = [], []
+        for matrix, line in zip(
+            (spatial.matrices.rows, spatial.matrices.columns), transform.frequencies(), strict=True
+        ):
+            seen = cosine_transform(matrix[:, None])[:, 0]
+            modes.append(torch.linalg.eigh(seen / (matern.offset + line_laplacian(line)) @ seen.T).eigenvectors.T)
+            cosines.append(modes[-1] @ seen)
+        self.spatial, self.transform, self.basis = spatial, transform, Separable(*modes)
+        self.power = Separable(*(each.square() for each in cosines))
+        self.direct = Separable(*cosines) if max(spatial.size) <= DIRECT else None
+
+    def sampled(self, amplitudes: Tensor) -> Tensor:
+        """D, from the DCT to the modes."""
+        return (
+            self.direct(amplitudes) if self.direct else self.basis(self.spatial(self.transform.synthesise(amplitudes)))
+        )
+
+    def spread(self, modes: Tensor) -> Tensor:
+        """Its adjoint."""
+        if self.direct:
+            return self.direct.adjoint(modes)
+        return self.transform.analyse(self.spatial.adjoint(self.basis.adjoint(modes)))
 
 
 def _energy(image: Tensor) -> float:
     return float(dot(image, image))
-
-
-def _modes(matrix: Tensor, frequencies: Tensor, matern: Matern) -> tuple[Tensor, Tensor]:
-    """Along one axis: the eigenvectors of a smooth field's covariance as `matrix` sees it, and each cosine's power."""
-    cosines = cosine_transform(matrix[:, None])[:, 0]
-    modes = torch.linalg.eigh(cosines / (matern.offset + line_laplacian(frequencies)) @ cosines.T).eigenvectors
-    return modes, (modes.T @ cosines).square()

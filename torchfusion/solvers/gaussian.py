@@ -9,7 +9,7 @@ problems".
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol, cast
 
@@ -28,7 +28,7 @@ from .dual import DualSolver
 from .preconditioner import LocalPreconditioner
 
 # By the dtype of the images: how far the residual falls before a solve counts as converged.
-TOLERANCE = {torch.float32: 2e-5, torch.float64: 1e-12}
+TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-12}
 BACKWARD_TOLERANCE = {torch.float32: 3e-4, torch.float64: 1e-12}
 DRAW_TOLERANCE = 3e-3  # a draw is only needed to a small share of its own size
 MAX_ITERATIONS = 2000
@@ -97,7 +97,8 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
                 rhs, data = self.negative_gradient(start, likelihood.others), likelihood.coarse.residual(start)
             else:
                 rhs, data = self.negative_gradient(start), None
-            mean = self._solve(rhs, data, tolerance, iterations)
+            rough = self._without_holes() if likelihood.has_nodata and tolerance is None and start is None else None
+            mean = self._solve(rhs, data, tolerance, iterations, rough)
             mean = mean if start is None else mean.add_(start)
         if torch.is_grad_enabled() and (negative_gradient := self.negative_gradient(mean)).requires_grad:
             return mean + _Implicit.apply(negative_gradient, self)
@@ -118,8 +119,20 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
         negligible = ROUGH_DRAW_WITH_NODATA if self.likelihood.has_nodata else ROUGH_DRAW
         return self.solve_roughly_(self.perturbation(generator, signs), negligible, iterations)
 
+    def _without_holes(self) -> Tensor:
+        """The mean if the stand-ins for nodata were data. It is quick, and near where conjugate gradients are slow."""
+        whole = replace(self.likelihood, terms=tuple(term.whole() for term in self.likelihood.terms))
+        return GaussianPosterior(whole, self.prior).mean(DRAW_TOLERANCE)
+
     @torch.no_grad()
-    def _solve(self, rhs: Tensor, data: Tensor | None, tolerance: float | None, iterations: int | None) -> Tensor:
+    def _solve(
+        self,
+        rhs: Tensor,
+        data: Tensor | None,
+        tolerance: float | None,
+        iterations: int | None,
+        start: Tensor | None = None,
+    ) -> Tensor:
         """`data` is the coarse image's residual, which only the dual solver takes apart from `rhs`."""
         tolerance = tolerance or TOLERANCE[self.likelihood.coarse.observation.image.dtype]
         solver, steps = self.solver, iterations or MAX_ITERATIONS
@@ -128,7 +141,7 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
         elif solver.exact:
             return solver(rhs)
         else:
-            solution, converged = conjugate_gradients(self.precision, rhs, solver, tolerance, steps)
+            solution, converged = conjugate_gradients(self.precision, rhs, solver, tolerance, steps, start)
         if not converged and iterations is None:
             warn(
                 f"conjugate gradients had not converged after {MAX_ITERATIONS} steps; "
