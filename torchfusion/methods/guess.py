@@ -4,10 +4,8 @@ g' is g, projected towards data consistency as far as it misses the images by mo
 best weight is (s^2 - c) / d^2, where s^2 is the variance of X, d^2 their mean squared difference, and c the error that
 they share. So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own.
 
-It also falls with the odds that the step g' - X holds nothing new: the share that linear filters of X and of the images
-explain, or that is spread as evenly as noise and that no image confirms, over the rest. It halves at odds of 4.7.
-Fitting the coarse image is no evidence about the detail. So where the images do not confirm the step, and on any real
-pair, the odds are tripled, and grow with the detail that the guess takes away.
+Fitting the coarse image is no evidence about the detail. So w also rests on the share of the step g' - X that is new, as
+our true error would be: no linear filter of X or of the images, no noise, and no loss of the sharp image's detail.
 
 Limits:
 
@@ -38,8 +36,7 @@ from ..operators.spectral import mix
 # Chosen on networks' outputs, and on classical, noisy and unrelated guesses, for 7 simulated and 11 real pairs.
 MARGIN = 1.5  # times the noise, which is itself an estimate: a smaller residual is no evidence
 SUSPICION = 3.0  # the error that g hides, for each unit that the observations show
-EVEN_ODDS, STEEPNESS = 4.7, 12  # w halves at these odds, which part a good network's step from a linear method's
-UNCONFIRMED = 3  # times the odds, for a step that the images do not confirm
+NEW_SHARE, STEEPNESS = 1 / 3, 12  # w halves at this share. Steps that help have 0.4 or more, and others under 0.3.
 BAND_SLACK = 4  # the variance of a single band may be that much too low
 LEAST_TRUST = 0.03  # costs nothing, and lets a gradient through to a network that has yet to learn
 SHRINKAGE = 0.3  # of w^2 d^2, which the variance would lose if the guess had no error of its own
@@ -77,8 +74,8 @@ class GuessWeights(Stored, tag="guess weights"):
         distance = step.double().square().mean((1, 2))  # d^2 / s^2
         overall = distance.sum() / count
         shown = ((moved - guess) * unit).double().square().mean((1, 2)).sum() / count / (overall + 1e-3)
-        odds = _stale_odds(observations, image, step, unit, variance)
-        novelty = LEAST_TRUST + (1 - LEAST_TRUST) / (1 + (odds / EVEN_ODDS) ** STEEPNESS)
+        new = _new_share(observations, image, step, unit, variance) ** STEEPNESS
+        novelty = LEAST_TRUST + (1 - LEAST_TRUST) * new / (new + NEW_SHARE**STEEPNESS)
         trust = novelty / (1 + (SUSPICION * shown) ** 2)
         weight = used * trust / (distance / BAND_SLACK).maximum(overall).clamp(min=1)
         shrinkage = (1 - SHRINKAGE * (weight**2 * distance).clamp(max=1)).sqrt()
@@ -97,19 +94,13 @@ class GuessWeights(Stored, tag="guess weights"):
         return {"guess_weight": float(self.weight.detach().mean())}
 
 
-def _stale_odds(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
-    """What in the `step` is a filter of what we have or is noise, over the rest. What an image confirms is no noise.
-
-    An unconfirmed step is judged more sternly, and the more so as it takes away detail that ours has from the sharp
-    image. So is any step on a real pair, where only the coarse image could confirm it.
-    """
+def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
+    """What an image confirms is no noise, however evenly it is spread."""
     guess = _filled(observations, image).where(unit > 0, image)
     confirmed = torch.stack([_confirmed(item, image, guess) for item in observations]).amax()
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
-    new = unfiltered * (1 - even * (1 - confirmed) ** 2)
     taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
-    doubt = 1 if observations.hidden else 1 - confirmed
-    return (1 - new) / (new + 1e-3) * (1 + doubt * (UNCONFIRMED * (1 + taken) - 1))
+    return unfiltered * (1 - even * (1 - confirmed)) / (1 + taken)
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
