@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -15,6 +16,7 @@ from torch import nn
 from torchfusion import HMC, Blur, SpectralResponse, Subsample, Warp, fuse_files, load_sensors, read_image
 from torchfusion.calibration import acquisition
 from torchfusion.cli import main
+from torchfusion.datasets import indian_pines
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torchfusion.ConvergenceWarning")
 
@@ -77,6 +79,32 @@ def test_another_place_gives_interpolation_and_a_warning(method):
     with pytest.warns(UserWarning, match="do not look like the same place"):
         result = fused(observed(COARSE, respond(make_scene(80, 80, seed=5))), [true_blur(), None], method)
     assert db(result.image, SCENE) > db(cubic(COARSE), SCENE) - 0.5
+
+
+def test_a_match_that_few_pixels_leave_in_doubt_is_named():
+    """Part of what the sharp image shows is elsewhere. On the whole scene, the rest is far beyond chance."""
+    sharp = (SHARP + 0.8 * respond(make_scene(80, 80, seed=5)))[:1]
+    fused(observed(COARSE, sharp))
+    with pytest.warns(UserWarning, match="share 36 coarse pixels with data, too few"):
+        fused(observed(COARSE[:, :6, :6], sharp[:, :24, :24]))
+
+
+@pytest.mark.parametrize("shift", [-3, 6])
+def test_a_pixel_shifted_past_the_border_does_not_ring(shift):
+    """Under a reflected border, it would see nearly what its neighbour sees."""
+    truth = indian_pines()[0][::25].double().numpy()
+    seen = slice(16 + shift, 80 + shift, 4)
+    coarse, truth = degrade(truth, 1, 1.7)[:, seen, seen], truth[:, 16:80, 16:80]
+    sensor = nn.Sequential(
+        Blur(torch.roll(F.pad(Blur.gaussian(1.7).kernel, (6,) * 4), (-shift, -shift), (0, 1))), Subsample(4)
+    )
+    pan = truth[:2].mean(0, keepdims=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        image = fused([torch.tensor(coarse), torch.tensor(pan)], [sensor, None]).image
+    rim = np.ones((64, 64), bool)
+    rim[8:-8, 8:-8] = False
+    assert db(image[:, rim, None], truth[:, rim, None]) > db(image[:, ~rim, None], truth[:, ~rim, None]) - 3
 
 
 def test_so_do_too_few_pixels():

@@ -84,7 +84,8 @@ def warn_of_mismatch(names: str, match: Geometry | None, pixels: int) -> None:
         warn(
             f"{names} do not look like the same place: no match was found in {pixels} coarse pixels, and one explains "
             f"{max(match.agreement, 0):.0%} of the other's detail. So that detail is doubtful, and fades towards "
-            "interpolation. Check that they overlap, and are registered to within 8 coarse pixels."
+            "interpolation. Check that they overlap, and are registered to within 8 coarse pixels; or use a "
+            "larger area."
         )
 
 
