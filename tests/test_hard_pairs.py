@@ -83,7 +83,7 @@ def test_another_place_gives_interpolation_and_a_warning(method):
 
 def test_a_match_that_few_pixels_leave_in_doubt_is_named():
     """Part of what the sharp image shows is elsewhere. On the whole scene, the rest is far beyond chance."""
-    sharp = (SHARP + 0.8 * respond(make_scene(80, 80, seed=5)))[:1]
+    sharp = (SHARP + 0.9 * respond(make_scene(80, 80, seed=5)))[:1]
     fused(observed(COARSE, sharp))
     with pytest.warns(UserWarning, match="share 36 coarse pixels with data, too few"):
         fused(observed(COARSE[:, :6, :6], sharp[:, :24, :24]))

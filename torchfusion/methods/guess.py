@@ -4,8 +4,8 @@ g' is g, projected towards data consistency as far as it misses the images by mo
 best weight is (s^2 - c) / d^2, where s^2 is the variance of X, d^2 their mean squared difference, and c the error that
 they share. So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own.
 
-Fitting the coarse image is no evidence about the detail. So w also rests on the share of the step g' - X that is new, as
-our true error would be: no linear filter of X or of the images, no noise, and no loss of the sharp image's detail.
+Fitting the coarse image is no evidence about the detail. So w also rests on the share of the step g' - X that is new,
+as our true error would be: no linear filter of X or of the images, no noise, and no loss of the sharp image's detail.
 
 Limits:
 

@@ -131,6 +131,7 @@ class Observations(Stored, tag="observations"):
     guess: Tensor | None = None  # another method's result, with NaN for nodata
     set_aside: Tensor | None = None  # of the coarse image: it is interpolated into the result, and not fused
     frame: Frame | None = None  # if they are in the coarse image's frame, and the result has to be brought back
+    grain: Tensor | None = None  # (sharp bands,): the variance of what is kept as texture, but may well be noise
 
     def __iter__(self) -> Iterator[Observation]:
         return iter(self.items)

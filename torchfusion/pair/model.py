@@ -136,9 +136,16 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
     observations = observations.with_item(coarse, replace(coarse, image=image, spatial=spatial, unmatched=changed))
     observations = observations.with_item(sharp, replace(sharp, image=guide, valid=_by_pixel(sharp), spatial=identity))
     assert model.channels is not None
-    return stacked(
-        replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts)), model.channels, low
-    )
+    observations = replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
+    return stacked(replace(observations, grain=_doubtful_grain(observations, model)), model.channels, low)
+
+
+def _doubtful_grain(observations: Observations, model: PairModel) -> Tensor | None:
+    """The noise that `_channels` takes for texture, times the share of the detail that the coarse image denies."""
+    if model.channels is None or model.discrepancy is None:
+        return None
+    kept = model.discrepancy.sharp_noise - model.channels.noise_variance[observations.roles.sharp]
+    return kept.clamp(min=0) * (1 - max(model.discrepancy.geometry.agreement, 0))
 
 
 @torch.no_grad()

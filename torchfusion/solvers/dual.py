@@ -100,7 +100,7 @@ class DualSolver:
 
 
 class _Modes:
-    """Along each axis, the eigenvectors of a smooth field's covariance as D sees it. F V F^T is nearly diagonal in them."""
+    """Along each axis, the eigenvectors of a smooth field's covariance as D sees it."""
 
     def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern) -> None:
         modes, cosines = [], []

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ..core.blocks import channel_groups
 from ..core.linalg import quotient
-from ..estimation.unexplained import Unexplained, foreign_share
+from ..estimation.unexplained import Unexplained
 from ..estimation.variogram import lag_weights
 from ..operators.filters import finest_detail, smooth
 from ..operators.spectral import mix
 from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-SIMILAR, WHITE, SMOOTH = 1.45, 0.82, 0.37
+DETAIL, GRAIN, TEXTURE = 1.6, 9.0, 0.035
 
 
 def error_variance(
@@ -26,24 +26,23 @@ def error_variance(
 
     What is `left` unexplained is fitted to these images, unless it is given.
     """
-    observations, noise = posterior.likelihood.observations, [term.variance for term in posterior.likelihood.terms]
+    observations, basis = posterior.likelihood.observations, posterior.likelihood.coarse.basis[: len(image)]
     rest = observations if posterior.prior.mean is None else posterior.likelihood.less(posterior.prior.mean)
-    left = left or Unexplained.of(rest, image, foreign_share(observations, noise))
+    left = left or Unexplained.of(rest, image, basis.shape[1])
     activity, lags = left.activity(rest).to(image), lag_weights(observations.coarse)
-    passed = left.gain.square() @ noise[observations.roles.sharp]
-    sizes = torch.stack([left.similar, left.smooth, left.most_white, left.least_white, left.finest, passed]).to(image)
+    grain = torch.zeros_like(left.white) if observations.grain is None else left.gain.square() @ observations.grain
+    sizes = torch.stack([left.similar, left.white, left.least_white, left.finest, grain]).to(image)
     predicted = None if posterior.prior.mean is None else finest_detail(posterior.prior.mean).to(image)
     variance = torch.empty_like(image)
     for bands in channel_groups(image):
-        similar, unresolved, most_white, least_white, usual, sharp_noise = sizes[:, bands, None, None]
+        similar, white, least_white, usual, kept = sizes[:, bands, None, None]
         finest = smooth(finest_detail(image[bands]).square_())
-        total = SIMILAR * _between(similar * activity, finest + sharp_noise)
-        total += WHITE * _between(least[bands].lerp(most_white, exactness), most_white * activity)
-        if observations.hidden:  # no response ties the result's detail to the sharp image
-            total += _between(least_white.minimum(left.foreign * usual) * activity, finest)
-            total += SMOOTH * unresolved * quotient(finest, usual)
+        busy = quotient(finest, usual)
+        total = DETAIL * left.overfit * _between(similar * activity, finest)
+        total += DETAIL * _between(least[bands].lerp(white, exactness) * busy, white * activity)
+        total += GRAIN * _between(similar * busy, kept) + TEXTURE * least_white
         if predicted is not None:  # the coarse image teaches the prior mean, but cannot confirm its finest detail
-            total = total.maximum(smooth(mix(posterior.likelihood.coarse.basis[: len(image)][bands], predicted) ** 2))
+            total = total.maximum(smooth(mix(basis[bands], predicted).square_()))
         if lags is not None:
             total += mix(left.variogram[bands], lags).to(total)
         variance[bands] = total.maximum(least[bands])

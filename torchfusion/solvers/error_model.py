@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 
-from ..core.blocks import allocate, channel_groups, row_strips
+from ..core.blocks import channel_groups
 from ..core.linalg import eigh, quotient
 from ..core.randomness import normal
 from ..core.tags import Stored
-from ..operators.filters import finest_detail, smooth
-from ..operators.spectral import mix
+from ..operators.filters import finest_detail, smooth_
+from ..operators.spectral import mix, mix_stack
 from .gaussian import GaussianPosterior
 
-# Pooled over neighbouring pixels, a few rough draws give intervals as good as many exact ones.
-DRAWS = 3
+POOLING = 4  # passes of `smooth`, which pool about 20 pixels: one rough draw then does as well as many exact ones
 FINE_TOLERANCE = 1e-3  # for samples
 DRAW_STEPS = 100
 FREEDOM = 4  # of Student's t, across scenes: estimates from each pair's own residual or detail held less well
@@ -104,17 +104,11 @@ class ErrorModel(Stored, tag="error model"):
         return HeavyError(replace(self, nugget=nugget, variance=own[:, None, None]).draw, scale)
 
     def posterior_variance(self, generator: Generator) -> Tensor:
-        """Pooled over each pixel's neighbours."""
-        observations = self.posterior.likelihood.observations
-        variance = allocate(observations.coarse.image, (len(self.basis), *observations.size)).zero_()
-        for _ in range(DRAWS):
-            deviation = self._deviation(generator, rough=True).to(variance)
-            for rows in row_strips(variance):
-                error = mix(self.basis, deviation[:, rows])
-                variance[:, rows].addcmul_(error, error, value=1 / DRAWS)
-            del deviation  # before the next solve
-        for group in channel_groups(variance):
-            variance[group] = smooth(smooth(variance[group]))
+        """From one draw, pooled over each pixel's neighbours."""
+        deviation = self._deviation(generator, rough=True).to(self.posterior.likelihood.coarse.observation.image)
+        variance = mix_stack(self.basis, deviation).square_()
+        for group, _ in itertools.product(channel_groups(variance), range(POOLING)):
+            smooth_(variance[group])
         return variance
 
     def _deviation(self, generator: Generator, rough: bool) -> Tensor:
