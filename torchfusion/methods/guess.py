@@ -95,12 +95,12 @@ class GuessWeights(Stored, tag="guess weights"):
 
 
 def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
-    """What an image confirms is no noise, however evenly it is spread."""
+    """What an image confirms is no noise, and counts twice."""
     guess = _filled(observations, image).where(unit > 0, image)
     confirmed = torch.stack([_confirmed(item, image, guess) for item in observations]).amax()
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
     taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
-    return unfiltered * (1 - even * (1 - confirmed)) / (1 + taken)
+    return unfiltered * (1 - even * (1 - confirmed) ** 2) * (1 + confirmed) / (1 + taken)
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
