@@ -82,7 +82,7 @@ def test_the_residual_finds_planted_white_texture_and_the_gain(size, gain, seed)
     sensors = [SPATIAL, SpectralResponse(torch.tensor([[1.0, 0.0]]))]
     left = Unexplained.of(observe([sensor(scene) for sensor in sensors], sensors, [None, None]), scene, 2)
     hidden = size**2 * 15 / 16  # the coarse image has one number for every 16 pixels
-    assert 0.5 * hidden < left.least_white[1] <= left.white[1] < 1.2 * hidden
+    assert 0.5 * hidden < left.white[1] < 1.2 * hidden
     assert left.white[0] < 1e-3 * hidden
     assert float(left.gain[1]) == pytest.approx(gain, abs=0.5 * size)
 

@@ -34,7 +34,6 @@ class Unexplained(Stored, tag="unexplained"):
     variogram: Tensor  # (bands, lags): of r, for holes in the coarse image
     similar: Tensor  # if r has the result's own spectrum
     white: Tensor  # of white texture, which on the coarse grid is hard to tell from noise
-    least_white: Tensor  # what is left of that once the noise is taken off it in full
     finest: Tensor  # the mean square of the result's finest detail
     overfit: float = 1  # the factor by which a fit to so few pixels flatters itself
 
@@ -47,16 +46,13 @@ class Unexplained(Stored, tag="unexplained"):
         residual, grid = fill_nodata(spectra - mix(gain, low), usable.expand_as(spectra)), Periodogram.of(spectra)
         power, shapes = grid.power(residual) / usable.double().mean(), grid.white_and_blurred(psf)
         seen, unseen = _own_spectrum(image, observations.coarse, details[0], grid)
-        levels = grid.fit(power, shapes)
-        white = levels[:, 1] * (1 - psf.ratio**-2)
         finest = [finest_detail(image[bands]).square_().mean((1, 2)) for bands in channel_groups(image)]
         return Unexplained(
             gain,
             covariance,
             variogram(residual, usable),
             similar=grid.fit(power, torch.stack([shapes[0], shapes[1], seen]))[:, 2] * unseen,
-            white=white,
-            least_white=(white - levels[:, 0] / psf.noise_gain).clamp(min=0),
+            white=grid.fit(power, shapes)[:, 1] * (1 - psf.ratio**-2),
             finest=torch.cat(finest) / usable.double().mean(),
             overfit=(1 + (components * len(low) / int(usable.sum())) ** 0.5) ** 2,  # the Marchenko-Pastur edge
         )

@@ -132,6 +132,7 @@ class Observations(Stored, tag="observations"):
     set_aside: Tensor | None = None  # of the coarse image: it is interpolated into the result, and not fused
     frame: Frame | None = None  # if they are in the coarse image's frame, and the result has to be brought back
     grain: Tensor | None = None  # (sharp bands,): the variance of what is kept as texture, but may well be noise
+    slip: float = 0  # the variance, in sharp pixels, by which the coarse ones are still off their places
 
     def __iter__(self) -> Iterator[Observation]:
         return iter(self.items)

@@ -137,15 +137,16 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
     observations = observations.with_item(sharp, replace(sharp, image=guide, valid=_by_pixel(sharp), spatial=identity))
     assert model.channels is not None
     observations = replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
-    return stacked(replace(observations, grain=_doubtful_grain(observations, model)), model.channels, low)
+    return stacked(_with_doubts(observations, model.channels, model.discrepancy), model.channels, low)
 
 
-def _doubtful_grain(observations: Observations, model: PairModel) -> Tensor | None:
-    """The noise that `_channels` takes for texture, times the share of the detail that the coarse image denies."""
-    if model.channels is None or model.discrepancy is None:
-        return None
-    kept = model.discrepancy.sharp_noise - model.channels.noise_variance[observations.roles.sharp]
-    return kept.clamp(min=0) * (1 - max(model.discrepancy.geometry.agreement, 0))
+def _with_doubts(observations: Observations, channels: Channels, discrepancy: Discrepancy | None) -> Observations:
+    """For the error bars. Noise that is kept as texture counts by the share of detail that the coarse image denies."""
+    if discrepancy is None:
+        return observations
+    kept = (discrepancy.sharp_noise - channels.noise_variance[observations.roles.sharp]).clamp(min=0)
+    denied = 1 - max(discrepancy.geometry.agreement, 0)
+    return replace(observations, grain=kept * denied, slip=discrepancy.errors.slip * observations.coarse.ratio**2)
 
 
 @torch.no_grad()

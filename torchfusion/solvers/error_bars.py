@@ -16,7 +16,7 @@ from ..operators.spectral import mix
 from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-DETAIL, GRAIN, TEXTURE = 1.55, 9.0, 0.3
+STRUCTURE, TEXTURE, GRAIN = 1.5, 0.8, 12.0
 
 
 def error_variance(
@@ -31,17 +31,18 @@ def error_variance(
     left = left or Unexplained.of(rest, image, basis.shape[1])
     activity, lags = left.activity(rest).to(image), lag_weights(observations.coarse)
     grain = torch.zeros_like(left.white) if observations.grain is None else left.gain.square() @ observations.grain
-    coarse_noise = observations.lift(posterior.likelihood.coarse.variance.sqrt())[: len(image)].square()
-    sizes = torch.stack([left.similar, left.white, left.least_white, left.finest, grain, coarse_noise]).to(image)
+    sizes = torch.stack([left.similar, left.white, left.finest, grain]).to(image)
     predicted = None if posterior.prior.mean is None else finest_detail(posterior.prior.mean).to(image)
     variance = torch.empty_like(image)
     for bands in channel_groups(image):
-        similar, white, least_white, usual, kept, noise = sizes[:, bands, None, None]
+        similar, white, usual, kept = sizes[:, bands, None, None]
         finest = smooth(finest_detail(image[bands]).square_())
-        busy = quotient(finest, usual)
-        total = DETAIL * left.overfit * _between(similar * activity, finest)
-        total += DETAIL * _between(least[bands].lerp(white, exactness) * busy, white * activity)
-        total += GRAIN * _between(similar * busy, kept) + TEXTURE * _between(least_white, noise)
+        busy = quotient(finest, usual)  # 1 on average
+        total = STRUCTURE * left.overfit * _between(similar * activity, finest)
+        total += TEXTURE * _between(least[bands].lerp(white, exactness) * (1 + busy) / 2, white * activity)
+        total += GRAIN * _between(similar, kept) * busy
+        if observations.slip and min(image.shape[1:]) > 1:
+            total += observations.slip * smooth(torch.hypot(*torch.gradient(image[bands], dim=(1, 2))).square_())
         if predicted is not None:  # the coarse image teaches the prior mean, but cannot confirm its finest detail
             total = total.maximum(smooth(mix(basis[bands], predicted).square_()))
         if lags is not None:
