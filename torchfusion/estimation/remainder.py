@@ -34,7 +34,7 @@ def given_back(scene: Tensor, observations: Observations, exactness: float) -> T
     if not exactness or observations.hidden or not coarse.exact_at_border or coarse.spatial.bands is not None:
         return scene
     missing = (coarse.image - coarse.sense(scene)) * coarse.valid
-    return scene + coarse.spatial.pseudo_inverse(observations.lift_image(missing).to(scene), 1 / exactness - 1)
+    return coarse.spatial.pseudo_inverse(observations.lift_image(missing).to(scene), 1 / exactness - 1).add_(scene)
 
 
 def _cancelling_share(observations: Observations, variance: Tensor) -> Tensor:

@@ -107,7 +107,8 @@ class Separable:
 
 @in_any_mode
 def _banded(matrix: Tensor, like: Tensor) -> BandedMatrix:
-    return BandedMatrix(matrix.to(like))
+    """Entries that would be subnormal go, since products with those are many times slower."""
+    return BandedMatrix(matrix.masked_fill(matrix.abs() < torch.finfo(like.dtype).tiny ** 0.5, 0).to(like))
 
 
 def _span(matrix: Tensor) -> int:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.blocks import row_strips
+from ..core.blocks import allocate, row_strips
 from ..core.linalg import diagonalise_together
 from ..core.pixel_matrices import invert_, mirror_
 from ..model.likelihood import Likelihood, Term
@@ -11,6 +11,7 @@ from ..operators.spectral import mix, mix_stack
 from ..priors.stationary import Matern
 
 UNSEEN = 1e-13  # of the strongest channel's weight in the sharp images: any less is rounding error
+MATRIX_PIXELS = 2**12  # in a strip that has a whole matrix for each
 
 
 class ChannelBasis:
@@ -46,6 +47,9 @@ def inverse_capacitance(root: Tensor, seen: Tensor) -> Tensor:
 
     `seen` is (K, rows, columns), and the result (len(root), len(root), rows, columns), in float64.
     """
-    capacitance = mix_stack((root[:, None] * root).flatten(0, 1), seen.double()).unflatten(0, (len(root), len(root)))
-    capacitance.diagonal().add_(1)
-    return mirror_(invert_(capacitance))
+    pairs, inverse = (root[:, None] * root).flatten(0, 1), allocate(root, (len(root), len(root), *seen.shape[1:]))
+    for rows in row_strips(seen, pixels=MATRIX_PIXELS):
+        capacitance = mix(pairs, seen[:, rows].double()).unflatten(0, inverse.shape[:2])
+        capacitance.diagonal().add_(1)
+        inverse[:, :, rows] = mirror_(invert_(capacitance))
+    return inverse

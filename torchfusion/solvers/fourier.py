@@ -15,10 +15,9 @@ from ..model.likelihood import Likelihood, Term
 from ..operators.spectral import mix, mix_stack
 from ..priors.stationary import Matern
 from .borders import Embedding
-from .channels import ChannelBasis, inverse_capacitance
+from .channels import MATRIX_PIXELS, ChannelBasis, inverse_capacitance
 from .coarse_holes import CoarseHoles
 
-MATRIX_PIXELS = 2**12  # in a strip that has a whole matrix for each
 ROUNDING_GUARD = 100  # keeps the rounding error of the solve near 1%, where it would be more
 
 
