@@ -47,7 +47,8 @@ the image (nearest, bilinear, cubic or spline). Least squares recovers those pix
 - Offsets between bands under 0.3 coarse pixels, or under one sharp pixel, are not modelled.
 - Images of different places get a warning when one explains under 30% of the other's detail. Below 16 x 16 coarse
   pixels, an unrelated pair can pass unnoticed.
-- With fewer than 9 shared coarse pixels the result is interpolation, with a warning. A few dozen give rough estimates.
+- With fewer than 9 shared coarse pixels the result is interpolation. A few dozen give rough estimates, and detail
+  fades as far as the match may be chance. Both get a warning.
 - A given blur that the images contradict gets a warning. Of a batch that shares it, only the first scene is checked.
 - One estimated blur serves all bands. Where their MTFs differ, give them by `Blur.from_mtf`.
 - The response is fixed only as far as the scene's spectra vary. It predicts the sharp image well, but it is no
