@@ -6,7 +6,7 @@ from file_scenes import write_pair
 from scipy import ndimage
 from test_real_pairs import db, fused
 
-from torchfusion import Adaptive, Fusion, fuse_files, metrics, read_image, write_image
+from torchfusion import Adaptive, Fusion, adjoint, fuse_files, metrics, read_image, write_image
 from torchfusion.cli import main
 from torchfusion.comparison import PROTOCOLS
 from torchfusion.datasets import indian_pines
@@ -59,6 +59,17 @@ def test_a_useless_guess_does_no_harm(alone, kind):
         "nodata": TRUTH * torch.nan,
     }[kind]
     assert db(fused(IMAGES, SENSORS, method, guess=guess).image, TRUTH) > db(image, TRUTH) - 0.2
+
+
+def test_a_noisy_guess_that_fits_the_coarse_image_of_a_real_pair_does_no_harm():
+    truth, sensors = TRUTH[[10, 17, 29, 41]], [SENSORS[0], None]
+    images = [SENSORS[0](truth), IMAGES[1]]
+    image = fused(images, sensors, "adaptive").image
+    noise = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
+    guess = image + noise * (image - truth).std((1, 2), keepdim=True)
+    for _ in range(5):
+        guess += 8 * adjoint(SENSORS[0], images[0] - SENSORS[0](guess), truth.shape)
+    assert db(fused(images, sensors, "adaptive", guess=guess).image, truth) > db(image, truth) - 0.2
 
 
 def test_an_independent_guess_is_averaged_in_and_the_intervals_hold():

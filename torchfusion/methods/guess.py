@@ -95,12 +95,16 @@ class GuessWeights(Stored, tag="guess weights"):
 
 
 def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
-    """What an image confirms is no noise, and counts twice."""
+    """What an image confirms is no noise, and what a sharp one confirms counts twice.
+
+    The coarse image of a real pair confirms nothing, since its model lets the result depart from it.
+    """
     guess = _filled(observations, image).where(unit > 0, image)
-    confirmed = torch.stack([_confirmed(item, image, guess) for item in observations]).amax()
+    sharply = torch.stack([_confirmed(item, image, guess) for item in observations.others]).amax()
+    confirmed = sharply if observations.hidden else sharply.maximum(_confirmed(observations.coarse, image, guess))
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
     taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
-    return unfiltered * (1 - even * (1 - confirmed) ** 2) * (1 + confirmed) / (1 + taken)
+    return unfiltered * (1 - even * (1 - confirmed) ** 2) * (1 + sharply) / (1 + taken)
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ EXACT_SHARE = 3e-4  # of the sharp image's detail: less is no disagreement. Real
 FITTED_SHARE = 0.01  # the same: the most noise under which a fitted response is as good as a given one
 WRONG_VARIANCE = 0.1  # as a share of the given blur's: 5% of its width
 SOFT = 1.0  # pixels of Gaussian blur, which leave 1% of the contrast at Nyquist
-LEAST_TRUST = 0.8  # the share of the sharp detail that is lent, below which the loss shows
+ENOUGH_TRUST = 0.8  # the share of the sharp detail that is lent, below which the loss shows
 FEWEST_LINES = 8  # a smaller image has too little detail to tell by
 
 
@@ -75,7 +75,7 @@ def differ_by_noise_alone(observations: Observations) -> bool:
 
 def warn_of_mismatch(names: str, match: Geometry | None, pixels: int) -> None:
     """`match` is None if there was too little to compare."""
-    if match is None or (match.trust < LEAST_TRUST and match.agreement >= LEAST_AGREEMENT):
+    if match is None or (match.trust < ENOUGH_TRUST and match.agreement >= LEAST_AGREEMENT):
         warn(
             f"{names} share {pixels} coarse pixels with data, too few to relate them beyond chance, so the result "
             "fades towards interpolation. Use a larger area, or give sensors that fit the images."

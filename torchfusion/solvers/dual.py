@@ -103,10 +103,8 @@ class _Modes:
     """Along each axis, the eigenvectors of a smooth field's covariance as D sees it."""
 
     def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern) -> None:
-        modes, cosines = [], []
-        for matrix, line in zip(
-            (spatial.matrices.rows, spatial.matrices.columns), transform.frequencies(), strict=True
-        ):
+        matrices, modes, cosines = (spatial.matrices.rows, spatial.matrices.columns), [], []
+        for matrix, line in zip(matrices, transform.frequencies(), strict=True):
             seen = cosine_transform(matrix[:, None])[:, 0]
             modes.append(torch.linalg.eigh(seen / (matern.offset + line_laplacian(line)) @ seen.T).eigenvectors.T)
             cosines.append(modes[-1] @ seen)
@@ -116,9 +114,9 @@ class _Modes:
 
     def sampled(self, amplitudes: Tensor) -> Tensor:
         """D, from the DCT to the modes."""
-        return (
-            self.direct(amplitudes) if self.direct else self.basis(self.spatial(self.transform.synthesise(amplitudes)))
-        )
+        if self.direct:
+            return self.direct(amplitudes)
+        return self.basis(self.spatial(self.transform.synthesise(amplitudes)))
 
     def spread(self, modes: Tensor) -> Tensor:
         """Its adjoint."""
