@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from ..core.blocks import channel_groups
 from ..core.context import cached_property, in_any_mode
 from ..core.randomness import WhiteNoise, normal
+from ..core.sharing import shared
 from ..core.tags import Stored
 from ..core.transforms import RealTransform, laplacian
 from ..operators.spectral import mix
@@ -91,4 +92,5 @@ class StationaryPrior(Stored, tag="stationary prior"):
     @cached_property
     def stiffness(self) -> Tensor:
         """At each frequency of the transform."""
-        return self.matern.stiffness(*self.transform.frequencies())
+        key = self.transform, self.matern.offset, self.matern.power
+        return shared(key, lambda: self.matern.stiffness(*self.transform.frequencies()))

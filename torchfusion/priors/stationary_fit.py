@@ -16,7 +16,7 @@ from ..core.sharing import shared
 from ..core.transforms import RealTransform, laplacian
 from ..estimation.spectral_model import SpectralModel
 from ..observations.images import Observation, Observations
-from .stationary import Matern
+from .stationary import Matern, StationaryPrior
 
 # The shape is chosen on a grid, so that it stays put under small changes of the images and gradients are exact.
 # The components that the sharp image cannot see reach further than it shows, and fall off less steeply.
@@ -40,7 +40,7 @@ def fit_matern(observations: Observations, model: SpectralModel, match_sharpest:
     sharp = _amplitudes(sharpest.image * scale.to(sharpest.image)[:, None, None], sharpest, sharp_transform)
     offsets = [(length * coarse.ratio) ** -2.0 for length in CORRELATION_LENGTHS]
     # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
-    level = _thinned(laplacian(*sharp_transform.frequencies())) / sharpest.ratio**2
+    level = shared(sharp_transform, lambda: _thinned(laplacian(*sharp_transform.frequencies()))) / sharpest.ratio**2
     shape = Matern(variance.new_ones(1, 1), *_fit_shape(sharp, level, offsets))
 
     transform = _transform(coarse, observations.periodic)
@@ -116,10 +116,9 @@ def _fit_shape(amplitudes: Tensor, level: Tensor, offsets: list[float]) -> tuple
 def _seen_spectrum(matern: Matern, observation: Observation, transform: RealTransform) -> Tensor:
     """The power of each frequency of the image, for a field of unit covariance: the sum over those aliased to it."""
     if observation.spatial.identity:
-        return 1 / matern.stiffness(*transform.frequencies())
-    spatial, frequencies = observation.spatial, transform.frequencies()
-    key = spatial, transform.periodic, matern.offset, matern.power
-    return shared(key, lambda: spatial.psf.aliased(frequencies, lambda *grid: 1 / matern.stiffness(*grid)))
+        return 1 / StationaryPrior(matern, transform).stiffness
+    psf, key = observation.spatial.psf, (observation.spatial, transform.periodic, matern.offset, matern.power)
+    return shared(key, lambda: psf.aliased(transform.frequencies(), lambda *grid: 1 / matern.stiffness(*grid)))
 
 
 def _fit_covariance(amplitudes: Tensor, spectrum: Tensor) -> Tensor:

@@ -40,7 +40,9 @@ class DualSolver:
         sharp = torch.stack([self.channels.weights(term) for term in likelihood.others]).sum(0)
         self.variance = (prior.stiffness.to(dtype) + sharp.to(dtype)).reciprocal_()  # V
         self.bands, self.root = torch.linalg.qr(coarse.whitened_mixing @ self.channels.basis)
-        self.modes = shared((spatial, prior.matern.offset), lambda: _Modes(spatial, self.transform, prior.matern))
+        self.modes = shared(
+            (spatial, prior.matern.offset, dtype), lambda: _Modes(spatial, self.transform, prior.matern, dtype)
+        )
         alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
         seen = self.modes.power(self.variance[alike:])
         self.preconditioner = inverse_capacitance(self.root, torch.cat([seen[:1].expand(alike, -1, -1), seen]))
@@ -102,7 +104,7 @@ class DualSolver:
 class _Modes:
     """Along each axis, the eigenvectors of a smooth field's covariance as D sees it."""
 
-    def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern) -> None:
+    def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern, dtype: torch.dtype) -> None:
         matrices, modes, cosines = (spatial.matrices.rows, spatial.matrices.columns), [], []
         for matrix, line in zip(matrices, transform.frequencies(), strict=True):
             seen = cosine_transform(matrix[:, None])[:, 0]
@@ -110,20 +112,20 @@ class _Modes:
             cosines.append(modes[-1] @ seen)
         self.spatial, self.transform, self.basis = spatial, transform, Separable(*modes)
         self.power = Separable(*(each.square() for each in cosines))
-        self.direct = Separable(*cosines) if max(spatial.size) <= DIRECT else None
+        self.direct = [each.to(dtype) for each in cosines] if max(spatial.size) <= DIRECT else None
 
     def sampled(self, amplitudes: Tensor) -> Tensor:
         """D, from the DCT to the modes."""
         if self.direct:
-            return self.direct(amplitudes)
+            return self.direct[0] @ (amplitudes @ self.direct[1].T)
         return self.basis(self.spatial(self.transform.synthesise(amplitudes)))
 
     def spread(self, modes: Tensor) -> Tensor:
         """Its adjoint."""
         if self.direct:
-            return self.direct.adjoint(modes)
+            return self.direct[0].T @ modes @ self.direct[1]
         return self.transform.analyse(self.spatial.adjoint(self.basis.adjoint(modes)))
 
 
 def _energy(image: Tensor) -> float:
-    return float(dot(image, image))
+    return float(torch.linalg.vector_norm(image)) ** 2

@@ -29,7 +29,7 @@ from .preconditioner import LocalPreconditioner
 
 # By the dtype of the images: how far the residual falls before a solve counts as converged.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-12}
-BACKWARD_TOLERANCE = {torch.float32: 3e-4, torch.float64: 1e-12}
+BACKWARD_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-12}
 DRAW_TOLERANCE = 3e-3  # a draw is only needed to a small share of its own size
 MAX_ITERATIONS = 2000
 # The `negligible` of a draw that only serves a pooled variance, which it leaves a few percent too low.
