@@ -4,7 +4,7 @@ g' is g, projected towards data consistency as far as it misses the images by mo
 best weight is (s^2 - c) / d^2, where s^2 is the variance of X, d^2 their mean squared difference, and c the error that
 they share. So w is at most s^2 / d^2. It falls further the more g had to be moved, since that shows errors of its own.
 
-Fitting the coarse image is no evidence about the detail. So w also rests on the share of the step g' - X that is new,
+Fitting the coarse image says little about the detail. So w also rests on the share of the step g' - X that is new,
 as our true error would be: no linear filter of X or of the images, no noise, and no loss of the sharp image's detail.
 
 Limits:
@@ -95,16 +95,17 @@ class GuessWeights(Stored, tag="guess weights"):
 
 
 def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
-    """What an image confirms is no noise, and what a sharp one confirms counts twice.
+    """What an image confirms is neither noise nor a loss of detail, and counts twice.
 
-    The coarse image of a real pair confirms nothing, since its model lets the result depart from it.
+    The images of a real pair confirm nothing, since its model lets the result depart from them.
     """
     guess = _filled(observations, image).where(unit > 0, image)
-    sharply = torch.stack([_confirmed(item, image, guess) for item in observations.others]).amax()
-    confirmed = sharply if observations.hidden else sharply.maximum(_confirmed(observations.coarse, image, guess))
+    doubt = (
+        1 if observations.hidden else 1 - torch.stack([_confirmed(each, image, guess) for each in observations]).amax()
+    )
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
     taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
-    return unfiltered * (1 - even * (1 - confirmed) ** 2) * (1 + sharply) / (1 + taken)
+    return unfiltered * (1 - even * doubt**2) * (2 - doubt) / (1 + taken * doubt)
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
