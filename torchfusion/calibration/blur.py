@@ -10,7 +10,7 @@ from ..operators.psf import PSF
 from ..operators.resize import Resize
 from ..operators.warp import sample
 from ..pair.filled import Filled, excerpt
-from ..pair.geometry import Geometry, GeometryFit
+from ..pair.geometry import GeometryFit
 from ..pair.images import PairImages
 from ..pair.kernel import Kernel, KernelFamily
 from ..pair.search import search
@@ -32,7 +32,7 @@ class BlurFit:
     images: tuple[Tensor, Tensor]  # the coarse one, and the sharp one degraded
     bands: tuple[Tensor, Tensor]  # of each: those that vary
     weights: Tensor  # 0 at nodata, and small for outliers
-    geometry: Geometry | None = None  # None if there was too little to compare
+    geometry: GeometryFit | None = None  # None if there was too little to compare
     kept: bool = True  # whether it is the kernel that was given, or expected
     resize: Resize | None = None  # the layer that it is the kernel of, if any
     difference: tuple[Tensor, Tensor] | None = None  # the centre and variance of a blur that makes it the given one
@@ -107,7 +107,7 @@ class _Excerpt:
             images,
             (self.coarse.varying_bands, self.sharp.varying_bands),
             self.images.valid.double() if fit is None else _level_weights(fit),
-            None if fit is None else fit.geometry,
+            fit,
         )
 
 

@@ -18,6 +18,11 @@ def pixels_of(image: Tensor, usable: Tensor | None) -> Tensor:
     return image.flatten(1) if usable is None or usable.all() else image[:, usable]
 
 
+def noise_edge(dimensions: int, samples: float) -> float:
+    """The largest eigenvalue of a sample covariance of unit noise: the Marchenko-Pastur edge."""
+    return (1 + (dimensions / samples) ** 0.5) ** 2
+
+
 @dataclass(frozen=True)
 class Spectra:
     """The mean and covariance, in float64, of `count` spectra."""
@@ -49,6 +54,5 @@ class Spectra:
         return eigh(self.covariance * torch.outer(scale, scale))
 
     def count_above_noise(self, eigenvalues: Tensor) -> int:
-        """How many components stand above the largest eigenvalue of pure noise (the Marchenko-Pastur edge)."""
-        edge = (1 + (len(self.mean) / self.count) ** 0.5) ** 2
-        return min(int((eigenvalues > edge).sum()), MAX_COMPONENTS)
+        """How many components stand above the largest eigenvalue of pure noise."""
+        return min(int((eigenvalues > noise_edge(len(self.mean), self.count)).sum()), MAX_COMPONENTS)

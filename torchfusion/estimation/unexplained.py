@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core.blocks import channel_groups
 from ..core.linalg import quotient
+from ..core.spectra import noise_edge
 from ..core.tags import Stored
 from ..observations.images import Observation, Observations, comparable_pixels
 from ..observations.nodata import fill_nodata
@@ -54,7 +55,7 @@ class Unexplained(Stored, tag="unexplained"):
             similar=grid.fit(power, torch.stack([shapes[0], shapes[1], seen]))[:, 2] * unseen,
             white=grid.fit(power, shapes)[:, 1] * (1 - psf.ratio**-2),
             finest=torch.cat(finest) / usable.double().mean(),
-            overfit=(1 + (components * len(low) / int(usable.sum())) ** 0.5) ** 2,  # the Marchenko-Pastur edge
+            overfit=noise_edge(components * len(low), int(usable.sum())),
         )
 
     def activity(self, observations: Observations) -> Tensor:

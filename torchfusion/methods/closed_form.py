@@ -68,7 +68,8 @@ def _fit(observations: Observations) -> StationaryModel:
 def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimate, StationaryModel]:
     """The weights of a guess are fitted too, unless the model has them."""
     posterior, subspace, matern = fitted.posterior(observations), fitted.spectral.subspace, fitted.matern
-    image, noise = subspace.expand(posterior.mean()), fitted.spectral.noise_variance
+    rough = posterior.mean_without_holes() if posterior.likelihood.has_nodata else None
+    image, noise = subspace.expand(posterior.mean(step=rough)), fitted.spectral.noise_variance
     draw = PosteriorError(posterior, subspace.basis).draw
     diagnostics = {
         "subspace": len(subspace),

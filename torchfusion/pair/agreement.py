@@ -21,7 +21,7 @@ from ..operators.filters import detail, smooth, sum_of_neighbours
 from ..operators.psf import PSF
 from ..operators.spectral import mix
 from .channels import predicted
-from .geometry import LEAST_AGREEMENT, Geometry
+from .geometry import LEAST_AGREEMENT, Geometry, GeometryFit
 from .kernel import USUAL_SIGMA
 from .noise import most_noise
 from .outliers import HotPixels
@@ -73,7 +73,7 @@ def differ_by_noise_alone(observations: Observations) -> bool:
     return bool((error[:, usable].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
 
 
-def warn_of_mismatch(names: str, match: Geometry | None, pixels: int) -> None:
+def warn_of_mismatch(names: str, match: Geometry | GeometryFit | None, pixels: int) -> None:
     """`match` is None if there was too little to compare."""
     if match is None or (match.trust < ENOUGH_TRUST and match.agreement >= LEAST_AGREEMENT):
         warn(

@@ -112,7 +112,7 @@ class GeometryFit:
     @property
     def geometry(self) -> Geometry:
         fitted = self.gamma, self.levels, self.canonical, self.precision, self.displacement.variances, self.mismatch
-        return self.known or Geometry(*fitted, float(self.trust[0]), self.agreement)
+        return self.known or Geometry(*fitted, self.trust, self.agreement)
 
     @property
     def places(self) -> Tensor:
@@ -124,9 +124,13 @@ class GeometryFit:
         return self.precision.sqrt()[:, None] * self.canonical.mixing
 
     @property
-    def trust(self) -> Tensor:
+    def trusts(self) -> Tensor:
         """By canonical channel, the share of its correlation that is not chance (James and Stein's factor)."""
         return (1 - CHANCE_MARGIN * self.images.chance / self.canonical.snr).clamp(min=LEAST_TRUST)
+
+    @property
+    def trust(self) -> float:
+        return float(self.trusts[0])
 
     @property
     def agreement(self) -> float:
@@ -192,7 +196,7 @@ class GeometryFit:
         self.weights = self.canonical.weights(self.coarse, self.degraded, self.images.valid)
         if self.known is None:
             freedom = int(self.images.valid.sum()) - len(self.coarse) - len(self.degraded)
-            self.precision = self.trust * freedom / ((self.weights * residual.square()).sum((1, 2)) + 1e-30)
+            self.precision = self.trusts * freedom / ((self.weights * residual.square()).sum((1, 2)) + 1e-30)
         self.error = residual * (self.weights * self.precision[:, None, None]).sqrt()
 
     def _step(self, settle_tone: bool) -> Tensor:
@@ -250,7 +254,7 @@ class GeometryFit:
     def _fit_levels(self) -> None:
         """The residual's spectrum, by Whittle's likelihood."""
         grid, unwhitening = self.images.grid, self.whitening.reciprocal().nan_to_num(0, 0)
-        power = self.canonical.pooled(grid.power(self.error / self.trust.sqrt()[:, None, None])) * unwhitening.square()
+        power = self.canonical.pooled(grid.power(self.error / self.trusts.sqrt()[:, None, None])) * unwhitening.square()
         self._set_levels(grid.fit(power[None], self.spectra)[0])
 
     def _set_levels(self, levels: Tensor, normalise: bool = False) -> None:

@@ -25,7 +25,9 @@ DEGREES_OF_FREEDOM, PRIOR_LOG_ODDS = 2, -6.0
 REGION, REGION_PIXELS = 1.5, 10  # the deviation of the window that pools evidence, in coarse pixels; its worth in them
 BROAD = 1, 4  # coarse pixels: the band of detail that a misplaced image still has in common with the other
 USELESS = 0.7  # the share of that detail left unexplained, at which the sharp image does as much harm as good
-CORE, RIM = 1, 2  # coarse pixels: a region holds a square of this radius, and reaches so much further than that square
+# In coarse pixels. A region holds a square of this radius, and reaches so much further than that square. The window
+# spreads the evidence of a single pixel over anything smaller.
+CORE, RIM = 2, 2
 SPOT = 10.0  # times the scene's usual energy of detail: the disagreement of which half is put down to a spot
 HOT = 25.0  # deviations, at which half of a residual is put down to a hot pixel
 NEGLIGIBLE = 0.01  # a probability

@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from ..core.blocks import allocate
 from ..core.tags import Stored
 from ..observations.images import Observation
-from ..operators.filters import blur, sum_of_neighbours
+from ..operators.filters import blur, smooth_, sum_of_neighbours
 from ..operators.spectral import mix
 from .feature_weights import Regression, fit_feature_weights
 from .features import Features
@@ -37,7 +37,9 @@ class PriorMean(Stored, tag="learnt mean"):
     weights: Tensor  # (K, features)
 
     def __call__(self, guide: Tensor) -> Tensor:
-        return self.features.add_weighted(guide, self.weights, mix(self.linear_weights, self.features.linear(guide)))
+        mean = self.features.add_weighted(guide, self.weights, mix(self.linear_weights, self.features.linear(guide)))
+        # A hinge turns a real image's grain into speckle, which no coarse pixel sees. The linear detail is not in here.
+        return smooth_(mean) if self.features.context is None else mean
 
 
 def fit_prior_mean(

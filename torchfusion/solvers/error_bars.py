@@ -16,7 +16,7 @@ from ..operators.spectral import mix
 from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-STRUCTURE, TEXTURE, GRAIN = 1.45, 0.8, 12.0
+STRUCTURE, TEXTURE, KEPT_NOISE = 1.45, 0.8, 12.0
 
 
 def error_variance(
@@ -40,7 +40,7 @@ def error_variance(
         busy = quotient(finest, usual)  # 1 on average
         total = STRUCTURE * left.overfit * _between(similar * activity, finest)
         total += TEXTURE * _between(least[bands].lerp(white, exactness) * (1 + busy) / 2, white * activity)
-        total += GRAIN * _between(similar, kept) * busy
+        total += KEPT_NOISE * _between(similar, kept) * busy
         if observations.slip and min(image.shape[1:]) > 1:
             total += observations.slip * smooth(torch.hypot(*torch.gradient(image[bands], dim=(1, 2))).square_())
         if predicted is not None:  # the coarse image teaches the prior mean, but cannot confirm its finest detail

@@ -89,16 +89,18 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
             return self.solve(rhs, DRAW_TOLERANCE, iterations)
         return truncated_conjugate_gradients_(self.precision, rhs, self.solver, negligible * rhs.numel(), iterations)
 
-    def mean(self, tolerance: float | None = None, iterations: int | None = None) -> Tensor:
-        """The posterior mean, as a Newton step from the prior's. Gradients are implicit: they cost one more solve."""
+    def mean(self, tolerance: float | None = None, iterations: int | None = None, step: Tensor | None = None) -> Tensor:
+        """The posterior mean, as a Newton step from the prior's, of which `step` is a guess.
+
+        Gradients are implicit: they cost one more solve.
+        """
         start, likelihood = self.prior.mean, self.likelihood
         with torch.no_grad():
             if isinstance(self.solver, DualSolver):
                 rhs, data = self.negative_gradient(start, likelihood.others), likelihood.coarse.residual(start)
             else:
                 rhs, data = self.negative_gradient(start), None
-            rough = self._without_holes() if likelihood.has_nodata and tolerance is None and start is None else None
-            mean = self._solve(rhs, data, tolerance, iterations, rough)
+            mean = self._solve(rhs, data, tolerance, iterations, step)
             mean = mean if start is None else mean.add_(start)
         if torch.is_grad_enabled() and (negative_gradient := self.negative_gradient(mean)).requires_grad:
             return mean + _Implicit.apply(negative_gradient, self)
@@ -119,7 +121,8 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
         negligible = ROUGH_DRAW_WITH_NODATA if self.likelihood.has_nodata else ROUGH_DRAW
         return self.solve_roughly_(self.perturbation(generator, signs), negligible, iterations)
 
-    def _without_holes(self) -> Tensor:
+    @torch.no_grad()
+    def mean_without_holes(self) -> Tensor:
         """The mean if the stand-ins for nodata were data. It is quick, and near where conjugate gradients are slow."""
         whole = replace(self.likelihood, terms=tuple(term.whole() for term in self.likelihood.terms))
         return GaussianPosterior(whole, self.prior).mean(DRAW_TOLERANCE)
