@@ -18,7 +18,7 @@ from ..io.collar import without_collar
 from ..io.number_table import read_matrix, read_wavelengths
 from ..io.wavelengths import nanometres_per_unit
 from ..methods import METHODS, Method, resolve_method
-from ..metrics.inputs import CONVENTIONS
+from ..metrics.conventions import CONVENTIONS
 from ..operators import Blur, Decimate, Resize, SpectralResponse, Subsample
 from ..operators.blur import PADDINGS
 from ..operators.mtf import Mtf

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..core.tensors import whole_number
-from ..metrics.inputs import Border
+from ..metrics.conventions import Border
 from ..monitoring import progress_bar
 from ..operators.mtf import Mtf
 from .entrants import name_methods, run_method

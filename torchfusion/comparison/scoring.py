@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import metrics
+from ..metrics.conventions import Border, checked_convention, cut_border, margins
 from ..metrics.full_reference import check_data_range
-from ..metrics.inputs import Border, checked_convention, cut_border, margins
 from ..operators.mtf import Mtf, nyquist_gains
 from .entrants import Entry
 from .protocols import Trial

@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.notices import warn
-from .inputs import checked_convention, pair_metric
+from .conventions import checked_convention
+from .inputs import pair_metric
 from .quality_index import FLAT, band_similarity, centre, fill_blocks, hypercomplex_quality, quality, sliding_quality
 
 BLOCK = 32  # pixels; the side that published tables use for Q2n and QNR

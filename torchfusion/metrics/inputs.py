@@ -1,6 +1,6 @@
 """The checks that every metric makes at the door, and the loop over a batch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, Protocol
 
@@ -10,13 +10,11 @@ from torch import Tensor
 
 from ..core.devices import working_device
 from ..core.notices import warn
-from ..core.tensors import as_image, common_dtype, whole_number
+from ..core.tensors import as_image, common_dtype
 
 Image = Tensor | ArrayLike
-Border = int | Sequence[int]
 Options = ParamSpec("Options")
 
-CONVENTIONS = ("toolbox", "yokoya")
 # The usual mix-ups (0..1, 0..255, 0..10000) are at least 39 times apart; a poor estimate is not off by 10.
 SUSPICIOUS_SCALE = 10
 
@@ -51,29 +49,6 @@ def pair_metric(formula: Callable[Concatenate[Tensor, Tensor, Options], Tensor])
         return per_image(measure, estimate=estimate, reference=reference)
 
     return metric
-
-
-def checked_convention(name: str | None) -> str | None:
-    if name not in (None, *CONVENTIONS):
-        raise ValueError(f"convention must be one of {', '.join(CONVENTIONS)}, or None for the default; got {name!r}")
-    return name
-
-
-def margins(border: Border) -> tuple[int, int]:
-    """The pixels to cut at the top and left, and at the bottom and right."""
-    sides = list(border) if isinstance(border, Sequence) else [border]
-    if len(sides) not in (1, 2):
-        raise ValueError(
-            f"border must be a number of pixels, or two: top and left, then bottom and right; got {border}"
-        )
-    return whole_number(sides[0], "border", least=0), whole_number(sides[-1], "border", least=0)
-
-
-def cut_border(image: Tensor, border: Border) -> Tensor:
-    (before, after), (height, width) = margins(border), image.shape[-2:]
-    if before + after >= min(height, width):
-        raise ValueError(f"a border of {border} leaves nothing of an image of {height}x{width} pixels; cut less")
-    return image[..., before : height - after, before : width - after]
 
 
 def _comparable(estimate: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:

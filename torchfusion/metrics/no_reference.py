@@ -16,8 +16,9 @@ from ..observations.nodata import fill_nodata
 from ..operators.blur import Blur
 from ..operators.mtf import Mtf, kernel_size, nyquist_gains
 from ..operators.resampling import expand, reduce_bicubic
+from .conventions import checked_convention
 from .full_reference import BLOCK
-from .inputs import Image, checked_convention, per_image
+from .inputs import Image, per_image
 from .quality_index import band_pair_quality, fill_blocks, hypercomplex_quality
 
 SMALLEST_COARSE_BLOCK = 4  # pixels; what the usual 32 leaves at ratio 8, and fewer say little about a correlation

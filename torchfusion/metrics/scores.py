@@ -9,8 +9,9 @@ from torch import Tensor
 from ..core.tensors import as_image
 from ..operators.mtf import Mtf
 from . import no_reference
+from .conventions import Border, cut_border, margins
 from .full_reference import cc, dd, ergas, psnr, q2n, rmse, rsnr, sam, scc, ssim, uiqi
-from .inputs import Border, Image, cut_border, margins, pair_metric
+from .inputs import Image, pair_metric
 from .intervals import LEVEL, Intervals, coverage, gaussian_intervals, interval_score
 
 
