@@ -15,14 +15,19 @@ def identity_like(tensor: Tensor, size: int | None = None) -> Tensor:
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues from the largest down, and their vectors. The gradient is finite even where two are equal."""
+    """Eigenvalues from the largest down, and their vectors."""
+    values, vectors = ascending_eigh(matrix)
+    return values.flip(-1), vectors.flip(-1)
+
+
+def ascending_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, with a gradient that is finite even where two eigenvalues are equal."""
     values, vectors = torch.linalg.eigh(matrix)
-    values, vectors = values.flip(-1), vectors.flip(-1)
     if not matrix.requires_grad:
         return values, vectors
     listed = values.tolist()
     least_gap = EQUAL * max(map(abs, listed), default=0)
-    if all(first - second > least_gap for first, second in pairwise(listed)):
+    if all(second - first > least_gap for first, second in pairwise(listed)):
         return values, vectors
     values, vectors = values.detach(), vectors.detach()
     # First-order perturbation theory, on a change that is zero but carries the gradient.

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from .linalg import identity_like
+
 FEW_PIXELS = 1024  # up to here, the fewest calls are the quickest
 
 
@@ -25,7 +27,9 @@ def apply(matrices: Tensor, vectors: Tensor) -> Tensor:
 def invert_(matrices: Tensor) -> Tensor:
     """The inverses L^-T L^-1, in place. Only lower triangles are read and written."""
     if matrices[0, 0].numel() <= FEW_PIXELS:
-        return matrices.copy_(torch.linalg.inv_ex(mirror_(matrices).permute(2, 3, 0, 1)).inverse.permute(2, 3, 0, 1))
+        root = torch.linalg.cholesky_ex(matrices.permute(2, 3, 0, 1)).L
+        half = torch.linalg.solve_triangular(root, identity_like(matrices), upper=False)
+        return matrices.copy_((half.mT @ half).permute(2, 3, 0, 1))
     rows = [row[: index + 1] for index, row in enumerate(cholesky_(matrices))]
     for index, row in enumerate(rows):  # L^-1, by forward substitution
         for done in range(index):

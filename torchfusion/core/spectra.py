@@ -10,12 +10,22 @@ from torch import Tensor
 from .linalg import eigh
 
 FLAT = 1e-5  # of a band's level: a smaller deviation is rounding error
+NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated as 60 dB, which keeps solves stable
 MAX_COMPONENTS = 30  # noise-free data has as many components as bands; past 30 they cost time and add nothing
 
 
 def pixels_of(image: Tensor, usable: Tensor | None) -> Tensor:
     """(bands, pixels): the `usable` ones, with no copy if all are."""
     return image.flatten(1) if usable is None or usable.all() else image[:, usable]
+
+
+def noise_floor(image: Tensor) -> Tensor:
+    pixels = image.flatten(1)
+    mean = pixels.mean(1)
+    variance = (pixels - mean[:, None]).double().square().mean(1)
+    # Constant bands still need a positive variance: one near float32's resolution of the whole image.
+    resolutions, floor = 1e-14 * (variance + mean.double().square()), NOISE_FLOOR**2 * variance
+    return floor + (floor <= resolutions) * torch.where(resolutions.any(), resolutions.mean(), 1e-30)
 
 
 def noise_edge(dimensions: int, samples: float) -> float:
@@ -46,6 +56,9 @@ class Spectra:
         return self.covariance + torch.outer(self.mean, self.mean)
 
     def of_bands(self, bands: Tensor) -> Spectra:
+        """By their indices, in ascending order."""
+        if len(bands) == len(self.mean):
+            return self
         return Spectra(self.mean[bands], self.covariance[bands][:, bands], self.count)
 
     def principal_components(self, noise_variance: Tensor) -> tuple[Tensor, Tensor]:

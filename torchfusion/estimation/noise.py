@@ -14,7 +14,6 @@ from ..observations.images import Observation, Observations, comparable_pixels
 from ..operators.spectral import mix
 from .subspace import Subspace
 
-NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated as 60 dB, which keeps solves stable
 MAX_LEVERAGE = 0.9  # a band that has a component nearly to itself says little about its own noise
 FEW_BANDS = 12  # up to here, factor analysis put the noise up to ten times too high
 CERTAINTY = 3  # standard errors
@@ -23,10 +22,9 @@ PIXELS_PER_BAND = 20  # with this many, the fine detail alone is enough to estim
 
 def coarse_noise(observations: Observations) -> Tensor:
     """What no combination of the coarse image's other bands explains, bounded by how the images disagree."""
-    coarse = observations.coarse
+    coarse, floor = observations.coarse, observations.coarse.noise_floor
     if coarse.noise_variance is not None:
-        return _at_least(coarse.noise_variance, noise_floor(coarse.image))
-    floor = noise_floor(coarse.image)
+        return _at_least(coarse.noise_variance, floor)
     variance = unexplained_variance(coarse.image, coarse.complete, floor)
     if len(variance) <= FEW_BANDS:
         variance = variance * _share_allowed(observations, variance)
@@ -61,7 +59,7 @@ def other_noise(observations: Observations, other: Observation, subspace: Subspa
 
     D(other) - R(coarse) holds only noise, so this also absorbs whatever the sensors or the subspace fail to model.
     """
-    floor = noise_floor(other.image)
+    floor = other.noise_floor
     if other.noise_variance is not None:
         return _at_least(other.noise_variance, floor)
     coarse, mixing = observations.coarse, other.respond(subspace.basis)
@@ -92,15 +90,6 @@ def hidden_noise(observations: Observations, other: Observation, coarse_variance
     coarse = observations.coarse
     from_coarse = other.respond(observations.lift(identity_like(coarse_variance))).square() @ coarse_variance
     return (2 / coarse.counts.max().clamp(min=1)).sqrt() * from_coarse / passed_noise(coarse, other)
-
-
-def noise_floor(image: Tensor) -> Tensor:
-    pixels = image.flatten(1)
-    mean = pixels.mean(1)
-    variance = (pixels - mean[:, None]).double().square().mean(1)
-    # Constant bands still need a positive variance: one near float32's resolution of the whole image.
-    resolutions, floor = 1e-14 * (variance + mean.double().square()), NOISE_FLOOR**2 * variance
-    return floor + (floor <= resolutions) * torch.where(resolutions.any(), resolutions.mean(), 1e-30)
 
 
 def _at_least(values: Tensor, bound: Tensor) -> Tensor:

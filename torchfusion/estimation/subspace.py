@@ -38,7 +38,8 @@ class Subspace(Stored, tag="subspace"):
     def expand(self, coefficients: Tensor) -> Tensor:
         """The result, (bands, height, width), in the dtype of `coefficients`."""
         image = mix_stack(self.basis[: self.bands], coefficients)
-        return image.add_(self.mean[: self.bands, None, None].to(image))
+        mean = self.mean[: self.bands, None, None].to(image)
+        return image + mean if image.requires_grad else image.add_(mean)  # in place, autograd would copy it twice
 
     def project(self, coarse: Observation) -> Tensor:
         """The coarse image's coefficients, on its own grid. A band without data counts as the mean."""

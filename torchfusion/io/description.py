@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from . import gdal
+from .cells import number
 from .georeference import Georeference, Rpcs
-from .text import number
 from .wavelengths import nanometres_per_unit, to_nanometres
 
 # Our own item: GDAL's scale and offset include a division by it, which `Source` leaves undone, as it does for ENVI.

@@ -12,12 +12,13 @@ from pathlib import Path
 from affine import Affine
 
 from . import gdal
+from .cells import number
 from .description import REFLECTANCE_ITEM
 from .errors import Refusal, damaged, require_length
 from .gdal_images import open_with_gdal
 from .raster import Source
 from .side_files import beside
-from .text import number, read_text
+from .text import read_text
 
 DATA_SUFFIXES = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".flt", ".envi", ".cube", ".hyspex")
 _BYTES = {1: 1, 2: 2, 3: 4, 4: 4, 5: 8, 12: 2, 13: 4, 14: 8, 15: 8}  # of each real data type

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from .array_files import SUFFIXES, read_arrays
+from .cells import WAVELENGTH_HEADING, Row, best_rows, comment_start, count_numbers, number_in
 from .errors import Refusal, decoding
-from .text import WAVELENGTH_HEADING, Row, best_rows, comment_start, count_numbers, number_in, read_text
+from .text import read_text
 from .wavelengths import SHORTEST_NM
 
 

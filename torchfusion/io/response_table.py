@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .text import WAVELENGTH_HEADING, Row, best_rows, count_numbers, number, number_in, read_text
+from .cells import WAVELENGTH_HEADING, Row, best_rows, count_numbers, number, number_in
+from .text import read_text
 from .wavelengths import LONGEST_MICROMETRES, SHORTEST_NM, nanometres_per_unit
 
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")

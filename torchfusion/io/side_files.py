@@ -15,12 +15,13 @@ from affine import Affine
 
 from ..core.notices import warn
 from . import gdal
+from .cells import number
 from .description import grid_fields
 from .errors import Refusal, decoding
 from .georeference import Georeference
 from .geotiff_tags import carrier
 from .raster import Source
-from .text import number, read_text, read_xml
+from .text import read_text, read_xml
 
 
 def shown_to_gdal(path: Path, size: tuple[int, ...]) -> gdal.Files:

@@ -15,6 +15,7 @@ import numpy as np
 
 from . import gdal
 from .band_files import stack
+from .cells import number
 from .errors import Refusal, damaged, require_length
 from .gdal_images import described, open_with_gdal
 from .georeference import IDENTITY, Georeference
@@ -22,7 +23,6 @@ from .geotiff_tags import NODATA, TRANSFORMATION, carrier, tags_of
 from .other_formats import ORIENTATION, upright
 from .raster import Source, require_memory
 from .side_files import with_side_files
-from .text import number
 from .variables import FIRST, LAST, evident_band_axis
 
 Page = Any  # tifffile.TiffPage, which is imported late

@@ -9,7 +9,6 @@ import torch
 from torch import Generator, Tensor
 
 from ..core.randomness import normal
-from ..estimation.noise import noise_floor
 from ..observations.images import Observation
 from .likelihood import Likelihood, Term
 
@@ -54,7 +53,7 @@ class NoisePrior:
                 pixels += firm
             elif image.noise_is_fitted:
                 pixels += firm * torch.linalg.qr(term.whitened_mixing).Q.square().sum(1)
-            squares = pixels * term.variance + image.counts * noise_floor(image.image)
+            squares = pixels * term.variance + image.counts * image.noise_floor
             free = image.valid_bands & (image.noise_variance is None or image.noise_is_fitted)
             priors.append(NoisePrior(pixels, squares, free))
         return priors

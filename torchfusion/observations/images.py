@@ -12,6 +12,7 @@ from ..core.context import cached_property, in_any_mode
 from ..core.grid import Size
 from ..core.linalg import identity_like
 from ..core.sharing import shared
+from ..core.spectra import noise_floor
 from ..core.tags import Stored
 from ..operators.black_box import BlackBox
 from ..operators.chain import Chain
@@ -97,6 +98,12 @@ class Observation(Stored, tag="observation"):
     def counts(self) -> Tensor:
         """(bands,), float64: how many pixels of each band hold data."""
         return self.valid.sum((1, 2)).double() * (self.image[0].numel() // self.valid[0].numel())
+
+    @cached_property
+    @in_any_mode
+    def noise_floor(self) -> Tensor:
+        """(bands,), float64: the least noise variance that is assumed."""
+        return noise_floor(self.image)
 
     def respond(self, spectra: Tensor) -> Tensor:
         """R applied to a float64 spectrum, or to the columns of a matrix."""

@@ -17,7 +17,7 @@ from .response_curves import Bands, bands_matrix, pick_bands, sensor_matrix, tab
 
 def mix(matrix: Tensor, image: Tensor) -> Tensor:
     """An (out, in) matrix applied to the bands of a (..., in, height, width) image."""
-    return (matrix.to(image) @ image.flatten(-2)).unflatten(-1, image.shape[-2:])
+    return torch.unflatten(matrix.to(image) @ image.flatten(-2), -1, image.shape[-2:])
 
 
 def mix_stack(matrix: Tensor, image: Tensor) -> Tensor:

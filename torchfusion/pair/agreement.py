@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.linalg import quotient
 from ..core.notices import warn
-from ..estimation.noise import CERTAINTY, noise_floor
+from ..estimation.noise import CERTAINTY
 from ..estimation.regression import with_jitter
 from ..estimation.spectral_model import fit_spectral_model
 from ..observations.images import Observations, comparable_pixels
@@ -50,7 +50,7 @@ def differ_by_noise_alone(observations: Observations) -> bool:
     for item, variance in zip(observations, variances, strict=True):
         if item is coarse:
             continue
-        most = most_noise(item) if item.noise_variance is None else item.noise_variance.maximum(noise_floor(item.image))
+        most = most_noise(item) if item.noise_variance is None else item.noise_variance.maximum(item.noise_floor)
         if (variance > EXCESS * most)[item.valid_bands].any():
             return False
     usable, low = comparable_pixels(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.spectra import Spectra
+from ..core.spectra import Spectra, noise_floor
 from ..core.tags import Stored
-from ..estimation.noise import noise_floor, unexplained_variance
+from ..estimation.noise import unexplained_variance
 from ..observations.nodata import fill_nodata
 from ..operators.degradation import Degradation
 from ..operators.spectral import mix
@@ -46,7 +46,7 @@ class Components(Stored, tag="residual components"):
     def fit(coarse: Filled, detail: Tensor, weights: Tensor, sharp_bands: int) -> Components:
         """`detail` is the whitened residual."""
         bound = unexplained_variance(coarse.image, coarse.valid, floor := noise_floor(coarse.image)).maximum(floor)
-        used, spectra = coarse.varying_bands, Spectra.of(coarse.image, coarse.valid)
+        used, spectra = coarse.varying_bands.nonzero()[:, 0], Spectra.of(coarse.image, coarse.valid)
         values, vectors = spectra.of_bands(used).principal_components(bound[used])
         count = min(max(spectra.count_above_noise(values), FEW_COMPONENTS, sharp_bands + 1), MOST_COMPONENTS)
         axes = bound.new_zeros(len(bound), min(count, len(values)))

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.spectra import NOISE_FLOOR
 from ..core.tags import Stored
-from ..estimation.noise import NOISE_FLOOR, noise_floor
 from ..observations.images import Observation, Observations
 from ..observations.nodata import compact
 from ..operators.degradation import Degradation, Identity, regular_degradation
@@ -156,9 +156,9 @@ def _channels(observations: Observations, discrepancy: Discrepancy | None) -> Ch
 
     def noise(item: Observation) -> Tensor:
         if item.noise_variance is not None:
-            return item.noise_variance.maximum(noise_floor(item.image))
+            return item.noise_variance.maximum(item.noise_floor)
         if item is coarse:
-            return noise_floor(item.image) if discrepancy is None else discrepancy.coarse_noise
+            return item.noise_floor if discrepancy is None else discrepancy.coarse_noise
         if item is not sharp or discrepancy is None:
             return flat_region_noise(Filled.of(with_nan(item)))
         variance = discrepancy.sharp_noise * inverse(sharp.spatial.psf, CAUTIOUS).noise_gain.clamp(max=1)

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..estimation.noise import noise_floor
+from ..core.spectra import noise_floor
 from ..observations.images import Observation
 from ..operators.filters import blur
 from ..operators.spectral import mix
@@ -25,10 +25,10 @@ def most_noise(observation: Observation) -> Tensor:
     squares = (observation.image.diff(dim=1).diff(dim=2) / 2).square()
     known = (squares > 0) & observation.valid.expand_as(observation.image)[:, 1:, 1:]
     if not squares.numel():
-        return noise_floor(observation.image)
+        return observation.noise_floor
     total, share = (F.avg_pool2d(each, BLOCK, ceil_mode=True) for each in (squares * known, known.to(squares)))
     calm = (total / share).where(share > 0.5, torch.nan).flatten(1).double().nanquantile(CALMEST, 1)
-    return (calm / CALM_SHARE).nan_to_num().maximum(noise_floor(observation.image))
+    return (calm / CALM_SHARE).nan_to_num().maximum(observation.noise_floor)
 
 
 def flat_region_noise(sharp: Filled) -> Tensor:

@@ -14,8 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.spectra import NOISE_FLOOR
 from ..core.tags import Stored
-from ..estimation.noise import NOISE_FLOOR
 from ..observations.nodata import fill_nodata
 from ..operators.filters import blur, detail, smooth
 from ..operators.spectral import mix

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.linalg import eigh, identity_like
+from ..core.linalg import ascending_eigh, identity_like
 from ..core.sharing import shared
 from ..core.transforms import RealTransform, laplacian
 from ..estimation.spectral_model import SpectralModel
@@ -25,7 +25,7 @@ CORRELATION_LENGTHS = [2, 4, 8, 16]  # in the coarse image's pixels
 POWERS = [0.125 * step for step in range(2, 13)]
 FREQUENCY_BINS = 40
 SCORING_ROUNDS = 4
-SETTLED = 0.1  # relative; after a round that changes a covariance less, the next would change it by about 1%
+SETTLED = 0.3  # relative; after a round that changes a covariance less, the next would change it by a few percent
 SHARED_GROUND = 0.8
 MAX_FREQUENCIES = 2**17  # the few lowest ones hold most of the power, so a thinner spread misjudges it
 HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; results depend little on either
@@ -39,9 +39,11 @@ def fit_matern(observations: Observations, model: SpectralModel, match_sharpest:
     scale, sharp_transform = sharpest.valid_bands * variance.rsqrt(), _transform(sharpest, observations.periodic)
     sharp = _amplitudes(sharpest.image * scale.to(sharpest.image)[:, None, None], sharpest, sharp_transform)
     offsets = [(length * coarse.ratio) ** -2.0 for length in CORRELATION_LENGTHS]
-    # A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
-    level = shared(sharp_transform, lambda: _thinned(laplacian(*sharp_transform.frequencies()))) / sharpest.ratio**2
-    shape = Matern(variance.new_ones(1, 1), *_fit_shape(sharp, level, offsets))
+    shape = Matern(variance.new_ones(1, 1), offsets[0], 1.0)
+    if sharp.shape[1] >= FREQUENCY_BINS:
+        bins = shared((sharp_transform, *offsets), lambda: _binned(sharp_transform, sharpest.ratio, offsets))
+        best = _likeliest_shape(sharp, *bins)
+        shape = replace(shape, offset=offsets[best // len(POWERS)], power=POWERS[best % len(POWERS)])
 
     transform = _transform(coarse, observations.periodic)
     spectrum = _thinned(_seen_spectrum(shape, coarse, transform))
@@ -90,18 +92,22 @@ def _transform(observation: Observation, periodic: bool) -> RealTransform:
     return RealTransform((observation.image.shape[1], observation.image.shape[2]), periodic, observation.image.device)
 
 
-@torch.inference_mode()
-def _fit_shape(amplitudes: Tensor, level: Tensor, offsets: list[float]) -> tuple[float, float]:
-    """The likeliest offset and power, for amplitudes with unit noise in bins of their Laplacian `level`."""
-    if len(level) < FREQUENCY_BINS:
-        return offsets[0], 1.0
-    power, level = amplitudes.square().mean(0).cpu(), level.cpu()  # CUDA has no deterministic weighted bincount
+def _binned(transform: RealTransform, ratio: int, offsets: list[float]) -> tuple[Tensor, Tensor, Tensor]:
+    """The bin of each frequency, how many each bin has, and there the (offsets, powers, bins) spectra of all shapes.
+
+    A blurred sensor is taken to see the scene's spectrum up to its own Nyquist frequency.
+    """
+    level = _thinned(laplacian(*transform.frequencies())).cpu() / ratio**2  # CUDA's bincount is not deterministic
     position = (level / level.min()).log()
-    bins = (position * ((FREQUENCY_BINS - 1) / position.max())).long()
-    count = torch.bincount(bins)
-    level, power = (torch.bincount(bins, values)[count > 0] / count[count > 0] for values in (level, power))
-    count = count[count > 0]
-    spectrum = (level.new_tensor(offsets)[:, None, None] + level) ** -level.new_tensor(POWERS)[:, None]
+    _, bins, count = (position * ((FREQUENCY_BINS - 1) / position.max())).long().unique(True, True, True)
+    level = torch.bincount(bins, level) / count
+    return bins, count, (level.new_tensor(offsets)[:, None, None] + level) ** -level.new_tensor(POWERS)[:, None]
+
+
+@torch.inference_mode()
+def _likeliest_shape(amplitudes: Tensor, bins: Tensor, count: Tensor, spectrum: Tensor) -> int:
+    """Its flat index in `spectrum`, for amplitudes with unit noise."""
+    power = torch.bincount(bins, amplitudes.square().mean(0).cpu()) / count
     gain = ((count * power / spectrum).sum(-1, keepdim=True) / count.sum()).clamp(min=1e-30)
     counted, one = count * spectrum, gain.new_ones(())
     for _ in range(2 * SCORING_ROUNDS):
@@ -109,8 +115,7 @@ def _fit_shape(amplitudes: Tensor, level: Tensor, offsets: list[float]) -> tuple
         weight = counted / expected
         gain = gain * ((weight / expected) @ power / weight.sum(-1))[..., None]
     expected = gain * spectrum + 1
-    best = int((count * (expected.log() + power / expected)).sum(-1).argmin())
-    return offsets[best // len(POWERS)], POWERS[best % len(POWERS)]
+    return int((count * (expected.log() + power / expected)).sum(-1).argmin())
 
 
 def _seen_spectrum(matern: Matern, observation: Observation, transform: RealTransform) -> Tensor:
@@ -127,7 +132,7 @@ def _fit_covariance(amplitudes: Tensor, spectrum: Tensor) -> Tensor:
     if len(spectrum) == 0:
         return identity
     least = LEAST_VARIANCE / spectrum.mean()
-    values, vectors = eigh(amplitudes @ amplitudes.T / spectrum.sum())
+    values, vectors = ascending_eigh(amplitudes @ amplitudes.T / spectrum.sum())
     scaled, inverse = amplitudes * spectrum.rsqrt(), spectrum.reciprocal()
     for _ in range(SCORING_ROUNDS):
         # Each scaled amplitude has the covariance Sigma + I / spectrum, and is weighted by its precision.
@@ -135,11 +140,11 @@ def _fit_covariance(amplitudes: Tensor, spectrum: Tensor) -> Tensor:
         weighted, information = weights * (vectors.T @ scaled), weights @ weights.T
         estimate = (weighted @ weighted.T - ((weights * weights) @ inverse).diag()) / information
         settled = _settled(estimate.detach(), values.detach(), least.detach())
-        values, rotation = eigh(estimate)
+        values, rotation = ascending_eigh(estimate)
         vectors = vectors @ rotation
         if settled:
             break
-    return (vectors * values.maximum(least + 1e-10 * values[0])) @ vectors.T
+    return (vectors * values.maximum(least + 1e-10 * values[-1])) @ vectors.T
 
 
 def _settled(estimate: Tensor, values: Tensor, least: Tensor) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core.blocks import allocate, row_strips
+from ..core.blocks import row_strips
 from ..core.linalg import diagonalise_together
 from ..core.pixel_matrices import invert_, mirror_
 from ..model.likelihood import Likelihood, Term
@@ -45,11 +45,8 @@ class ChannelBasis:
 def inverse_capacitance(root: Tensor, seen: Tensor) -> Tensor:
     """(I + root diag(seen) root^T)^-1, the inner matrix of Woodbury's identity, at each of the coarse image's modes.
 
-    `seen` is (K, rows, columns), and the result (len(root), len(root), rows, columns), in float64.
+    `seen` is (K, rows, columns) for a strip of them, and the result (len(root), len(root), rows, columns), in float64.
     """
-    pairs, inverse = (root[:, None] * root).flatten(0, 1), allocate(root, (len(root), len(root), *seen.shape[1:]))
-    for rows in row_strips(seen, pixels=MATRIX_PIXELS):
-        capacitance = mix(pairs, seen[:, rows].double()).unflatten(0, inverse.shape[:2])
-        capacitance.diagonal().add_(1)
-        inverse[:, :, rows] = mirror_(invert_(capacitance))
-    return inverse
+    capacitance = mix((root[:, None] * root).flatten(0, 1), seen.double()).unflatten(0, (len(root), len(root)))
+    capacitance.diagonal().add_(1)
+    return mirror_(invert_(capacitance))

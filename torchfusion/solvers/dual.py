@@ -9,7 +9,7 @@ its noise. Then (V^-1 + F^T F) x = r + F^T w is solved by x = V (r + F^T z), whe
 import torch
 from torch import Tensor
 
-from ..core.blocks import allocate, channel_groups
+from ..core.blocks import allocate, channel_groups, row_strips
 from ..core.linalg import dot
 from ..core.pixel_matrices import apply
 from ..core.sharing import shared
@@ -19,7 +19,7 @@ from ..operators.degradation import Degradation
 from ..operators.separable import Separable
 from ..operators.spectral import mix
 from ..priors.stationary import Matern, StationaryPrior
-from .channels import ChannelBasis, inverse_capacitance
+from .channels import MATRIX_PIXELS, ChannelBasis, inverse_capacitance
 
 LOST_STEP = 8  # units in the last place of the solution: a step this small only chases rounding error
 DIRECT = 256  # pixels along a side, up to which two dense products are quicker than a DCT and D
@@ -45,7 +45,10 @@ class DualSolver:
         )
         alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
         seen = self.modes.power(self.variance[alike:])
-        self.preconditioner = inverse_capacitance(self.root, torch.cat([seen[:1].expand(alike, -1, -1), seen]))
+        seen = torch.cat([seen[:1].expand(alike, -1, -1), seen])
+        self.preconditioner = allocate(self.root, (len(self.root), len(self.root), *seen.shape[1:]))
+        for rows in row_strips(seen, pixels=MATRIX_PIXELS):
+            self.preconditioner[:, :, rows] = inverse_capacitance(self.root, seen[:, rows])
 
     def solve(self, rhs: Tensor, data: Tensor | None, tolerance: float, iterations: int) -> tuple[Tensor, bool]:
         """x for r = `rhs` and w = `data`, and whether its error fell to `tolerance` of it, in the posterior's norm.

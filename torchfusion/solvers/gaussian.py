@@ -103,7 +103,7 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
             mean = self._solve(rhs, data, tolerance, iterations, step)
             mean = mean if start is None else mean.add_(start)
         if torch.is_grad_enabled() and (negative_gradient := self.negative_gradient(mean)).requires_grad:
-            return mean + _Implicit.apply(negative_gradient, self)
+            return _Implicit.apply(negative_gradient, mean, self)
         return mean
 
     def perturbation(self, generator: Generator, white: WhiteNoise = normal) -> Tensor:
@@ -155,24 +155,24 @@ class GaussianPosterior(Stored, tag="Gaussian posterior"):
 
 
 class _Implicit(torch.autograd.Function):
-    """Q^-1 applied to a gradient that is known to be zero: nothing to compute forwards, and one solve backwards."""
+    """The mean, plus Q^-1 times a gradient that is known to be zero: no work forwards, and one solve backwards."""
 
     @staticmethod
-    def forward(context: Any, negative_gradient: Tensor, posterior: GaussianPosterior) -> Tensor:
+    def forward(context: Any, negative_gradient: Tensor, mean: Tensor, posterior: GaussianPosterior) -> Tensor:
         context.posterior = posterior
         context.save_for_backward(negative_gradient)
-        return torch.zeros_like(negative_gradient)
+        return mean
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         with torch.autocast(gradient.device.type, enabled=False):
             dtype = context.posterior.likelihood.coarse.observation.image.dtype
             solved = context.posterior.solve(gradient.contiguous(), BACKWARD_TOLERANCE[dtype])
         if not torch.is_grad_enabled():
-            return solved, None
+            return solved, None, None
         # `once_differentiable` is not tied to the inputs, so `autograd.grad` would pass it by, and give a wrong answer.
         (tie := 0 * (gradient + context.saved_tensors[0])).register_hook(_refuse_second_derivative)
-        return solved + tie, None
+        return solved + tie, None, None
 
 
 def _refuse_second_derivative(gradient: Tensor) -> None:
