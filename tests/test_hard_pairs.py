@@ -131,6 +131,26 @@ def test_a_car_that_has_moved_shows_once_where_the_pan_has_it():
     assert shown[:, there].mean() > 0.8 and abs(shown[:, moved].mean()) < 0.1
 
 
+@pytest.mark.parametrize("brightness", [3, 12])
+def test_however_bright_it_is_no_changed_region(brightness):
+    car, there = brightness * SCENE.mean((1, 2), keepdims=True), np.zeros((80, 80), bool)
+    there[40:43, 36:39] = True
+    moved = np.roll(there, (5, 4), (0, 1))
+    images = observed(degrade(SCENE + car * moved, 4, 1.7), respond(SCENE + car * there)[:1])
+    shown = (fused(images).image.numpy() - SCENE) / car
+    assert shown[:, there].mean() > 0.8 and abs(shown[:, moved].mean()) < 0.1
+
+
+def test_a_pans_grain_comes_through_as_it_is_and_not_as_speckle():
+    cube = indian_pines()[0][[8, 16, 26, 50], :96, :96].double().numpy()
+    grain = 1 + 0.02 * np.random.default_rng(0).standard_normal((1, 96, 96))
+    pan = ndimage.gaussian_filter(cube.mean(0), 0.7) * grain
+    visible = fused(observed(degrade(cube, 4, 1.7), pan, noise=0), method="adaptive").image.numpy()[:3]
+    images = np.concatenate([pan, visible])
+    details = images - ndimage.gaussian_filter(images, (0, 1, 1))
+    assert np.corrcoef(details.reshape(4, -1))[0].min() > 0.96
+
+
 def test_a_photographs_tone_curve_costs_little(clean):
     assert db(fused(observed(COARSE, 255 * SHARP ** (1 / 2.2))).image, SCENE) > db(clean, SCENE) - 1
 

@@ -102,6 +102,10 @@ def test_the_fit_finds_shift_width_and_tone_curve_together(gamma):
     assert fit.gamma == pytest.approx(gamma, rel=0.03) and fit.displacement.field.abs().max() < 0.1
 
 
+def test_no_tone_curve_is_steeper_than_a_displays():
+    assert 2.2 < fitted(degrade(SCENE, 4, 1.5), SHARP ** (1 / 5)).gamma <= 2.8
+
+
 def test_it_follows_parallax_over_a_few_coarse_pixels():
     nodes = 4.0 * np.indices((24, 24))
     lean = 2 * np.sin(nodes[::-1] * np.pi / 16)

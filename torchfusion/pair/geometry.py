@@ -30,6 +30,7 @@ BORDER_ROUNDS = 0, 3  # at once, since a wrong border pulls on everything, and a
 SETTLED = 0.02  # the fall in cost per pixel below which a round is the last
 MISMATCH_ROUNDS = 2, 3, 5  # not at once, when what is only off its place would pass for one
 DISPLAY_GAMMA, LOG_TONE_SD, MOST_TONE_STEP = 2.2, 0.15, 0.4  # a tone curve is linear, or about a display's
+MOST_GAMMA = 2.8  # the steepest that a display standard has. A steeper one would only mute a dark area's noise.
 FIRST_LEVELS = (0.02, 0, 1, 0)  # the residual's spectrum, as shares of white noise and of scenes, until it is fitted
 CHANCE_MARGIN, LEAST_TRUST = 2, 1e-4  # a canonical pair counts for next to nothing below twice what chance gives
 LEAST_AGREEMENT = 0.3  # below it, two images do not show the same place
@@ -223,7 +224,7 @@ class GeometryFit:
             self.parameters = self.family.bounded(self.parameters + step[:5])
             self.kernel = self.family.kernel(self.parameters, self.kernel.padding)
         if self.tone_mode is not None:
-            self.gamma *= math.exp(step[-1])
+            self.gamma = min(self.gamma * math.exp(step[-1]), MOST_GAMMA)
         if settle_tone:
             display = self.gamma > math.sqrt(DISPLAY_GAMMA)
             self.gamma, self.tone_mode = (self.gamma, DISPLAY_GAMMA) if display else (1.0, None)
