@@ -72,6 +72,18 @@ def test_a_noisy_guess_that_fits_the_coarse_image_of_a_real_pair_does_no_harm():
     assert db(fused(images, sensors, "adaptive", guess=guess).image, truth) > db(image, truth) - 0.2
 
 
+@pytest.mark.parametrize("corner", [0, 32])
+def test_nor_does_one_that_has_copied_the_noise_of_a_simulated_coarse_image(corner):
+    seen = PROTOCOLS["gaussian4"].observe(indian_pines()[0][4:64:2, corner : corner + 32, :32], None)
+    truth, (sensor, _), pair = seen.reference, seen.sensors, (seen.images, seen.sensors)
+    image = fused(*pair, "adaptive").image
+    noise = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
+    guess = image + noise * (image - truth).std((1, 2), keepdim=True)
+    for _ in range(20):
+        guess += 16 * adjoint(sensor, seen.images[0] - sensor(guess), truth.shape)
+    assert db(fused(*pair, "adaptive", guess=guess).image, truth) > db(image, truth) - 0.05
+
+
 def test_an_independent_guess_is_averaged_in_and_the_intervals_hold():
     # The weight rests on the error bars, which the 256 coarse pixels of the smaller crop leave twice too wide.
     seen = PROTOCOLS["paper"].observe(indian_pines()[0][4::4], WAVELENGTHS[4::4])

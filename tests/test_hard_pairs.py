@@ -142,13 +142,15 @@ def test_however_bright_it_is_no_changed_region(brightness):
 
 
 def test_a_pans_grain_comes_through_as_it_is_and_not_as_speckle():
-    cube = indian_pines()[0][[8, 16, 26, 50], :96, :96].double().numpy()
-    grain = 1 + 0.02 * np.random.default_rng(0).standard_normal((1, 96, 96))
-    pan = ndimage.gaussian_filter(cube.mean(0), 0.7) * grain
-    visible = fused(observed(degrade(cube, 4, 1.7), pan, noise=0), method="adaptive").image.numpy()[:3]
-    images = np.concatenate([pan, visible])
+    rng = np.random.default_rng(0)
+    field = ndimage.gaussian_filter(rng.standard_normal((96, 96)), 3)
+    field /= field.std()
+    # Each band follows the PAN's brightness in its own way, so that the learnt mean has hinges.
+    cube = 1 + np.stack([0.1 * field.clip(min=0), 0.2 * field.clip(min=0), 0.3 * field.clip(max=0), 0.05 * field])
+    pan = (1 + 0.1 * field) * (1 + 0.03 * rng.standard_normal((1, 96, 96)))
+    images = np.concatenate([pan, fused(observed(degrade(cube, 4, 1.7), pan), method="adaptive").image])
     details = images - ndimage.gaussian_filter(images, (0, 1, 1))
-    assert np.corrcoef(details.reshape(4, -1))[0].min() > 0.96
+    assert np.corrcoef(details.reshape(5, -1))[0].min() > 0.9
 
 
 def test_a_photographs_tone_curve_costs_little(clean):

@@ -97,22 +97,29 @@ class GuessWeights(Stored, tag="guess weights"):
 def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Tensor, variance: Tensor) -> Tensor:
     """What an image confirms is neither noise nor a loss of detail, and counts twice.
 
-    The images of a real pair confirm nothing, since its model lets the result depart from them.
+    The images of a real pair confirm nothing, since its model lets the result depart from them. A better estimate
+    keeps all our detail, and a worse one is what is left of ours without the step. So the best weight of two unbiased
+    ones is 1 less the slope of our detail on the step, with its sign turned.
     """
     guess = _filled(observations, image).where(unit > 0, image)
     doubt = (
         1 if observations.hidden else 1 - torch.stack([_confirmed(each, image, guess) for each in observations]).amax()
     )
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
-    taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(min=0)
-    return unfiltered * (1 - even * doubt**2) * (2 - doubt) / (1 + taken * doubt)
+    taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(0, 1)
+    return unfiltered * (1 - even * doubt**2) * (1 - taken * doubt) * (2 - doubt)
 
 
 def _confirmed(item: Observation, image: Tensor, guess: Tensor) -> Tensor:
-    """How much of the step this observation would have us take, from 0 to 1."""
+    """How much of the step this observation would have us take, from 0 to 1.
+
+    Our residual is mostly noise, which the truth does not fit. So a step that explains it all has only copied it.
+    """
     ours, theirs = (_residual(item, each) for each in (image, guess))
     unit = (_mean_square(ours) + TINY).rsqrt()[:, None, None].double()
-    return _slope(ours * unit, (ours - theirs) * unit).clamp(0, 1)
+    residual, step = ours * unit, (ours - theirs) * unit
+    slope = _slope(residual, step)
+    return slope.clamp(0, 1) * (1 - (slope * _slope(step, residual)).square())
 
 
 def _slope(target: Tensor, regressor: Tensor) -> Tensor:
