@@ -56,7 +56,7 @@ def dense_precision(prior):
     total = edges.LEVEL_PRECISION * torch.eye(size * height * width).double()
     for weights, (down, right) in zip(prior.weights, [(1, 0), (0, 1)], strict=True):
         for row, column in np.ndindex(height - down, width - right):
-            root = weights.roots[:, row, column][pixel_matrices.packed_places(prior_leading, pixel.device)].tril()
+            root = weights.roots[:, row, column][pixel_matrices.packed_indices(prior_leading, pixel.device)].tril()
             matrix = root @ root.T
             matrix = torch.block_diag(matrix, weights.numbers[row, column] * torch.eye(size - len(matrix)).double())
             difference = pixel[row + down, column + right] - pixel[row, column]

@@ -68,7 +68,7 @@ def test_undoing_it_moves_a_spot_back_and_restores_its_width(shift, variance):
 def test_a_cautious_inverse_lets_less_noise_through():
     line = torch.tensor([0.25, 0.5, 0.25], dtype=torch.float64)
     psf = PSF(torch.outer(line, line), (-1, -1))
-    exact, cautious = (sharp_psf.inverse(psf, each).noise_gain for each in (sharp_psf.EXACT, sharp_psf.CAUTIOUS))
+    exact, cautious = (sharp_psf.inverse(psf, each).noise_gain for each in (sharp_psf.EXACT, sharp_psf.REGULARISED))
     assert cautious < 1 < exact
 
 

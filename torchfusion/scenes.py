@@ -110,12 +110,12 @@ def _all_bands(images: list[Tensor], done: dict[int, FusedScene]) -> FusedScene:
     size, start, estimates, observed = main.observed.shape[1:], sum(map(len, images[:coarse])), [], []
     for index, image in enumerate(images):
         if index in done:
-            estimate, seen, *_ = done[index]
+            estimate, mask, *_ = done[index]
         else:
             image = image if image.shape[1:] == size else image.new_full((len(image), *size), torch.nan)
             variances = main.estimate.noise_variance
-            estimate, seen = as_it_is(image, None if variances is None else variances[index]), image.isfinite()
+            estimate, mask = as_it_is(image, None if variances is None else variances[index]), image.isfinite()
         estimates.append(estimate)
-        observed.append(seen)
+        observed.append(mask)
     record = replace(main.record, bands=(start, start + len(main.estimate.image)))
     return FusedScene(stack(estimates, main.estimate), torch.cat(observed), main.sensors, record)

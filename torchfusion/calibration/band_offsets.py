@@ -70,6 +70,6 @@ def without_offsets(coarse: Tensor, sharp: Tensor, psf: PSF, offsets: Tensor) ->
     for band in offsets.any(1).nonzero()[:, 0].tolist():
         offset = offsets[band, :, None, None].to(pixels)
         lows, step = (sample(low, nodes + offset), sample(low, nodes)), offset / psf.ratio
-        seen = coarse[band].isfinite()
-        image[band] = moved(image[band, None], seen, seen, lows, (pixels + step, pixels - step))[0]
+        has_data = coarse[band].isfinite()
+        image[band] = moved(image[band, None], has_data, has_data, lows, (pixels + step, pixels - step))[0]
     return image.where(coarse.isfinite(), torch.nan)

@@ -98,13 +98,13 @@ class _Excerpt:
         """With the fit's own kernel, unless a `psf` is given."""
         if fit is None:
             usual = KernelFamily(self.ratio, self.centre).kernel(self.centre.new_zeros(5), "reflect")
-            kernel, places = usual if psf is None else self.kernel_of(psf, "reflect"), self.images.nodes
+            kernel, coordinates = usual if psf is None else self.kernel_of(psf, "reflect"), self.images.nodes
         else:
-            kernel, places = fit.kernel, fit.places
-        images = self.coarse.image / kernel.coverage(places, self.images.size), sample(kernel(self.sharp.image), places)
+            kernel, coordinates = fit.kernel, fit.coordinates
+        undimmed = self.coarse.image / kernel.coverage(coordinates, self.images.size)
         return BlurFit(
             replace(psf or kernel.psf(self.ratio, self.first), padding=kernel.padding),
-            images,
+            (undimmed, sample(kernel(self.sharp.image), coordinates)),
             (self.coarse.varying_bands, self.sharp.varying_bands),
             self.images.valid.double() if fit is None else _level_weights(fit),
             fit,
@@ -114,7 +114,7 @@ class _Excerpt:
 def _level_weights(fit: GeometryFit) -> Tensor:
     """For a fit of the values themselves. Inside a cloud their detail may agree, but their levels do not."""
     valid = fit.images.valid
-    residual = fit.canonical.residual(fit.undimmed(fit.images.coarse), fit.seen)
+    residual = fit.canonical.residual(fit.undimmed(fit.images.coarse), fit.sampled)
     residual = residual - residual[:, valid].quantile(0.5, 1)[:, None, None]
     squares = fit.canonical.pooled(residual.square()) * fit.weights
     tukey = (1 - squares / (OUTLIER**2 * squares[valid].median() + 1e-30)).clamp(min=0).square()
@@ -123,7 +123,7 @@ def _level_weights(fit: GeometryFit) -> Tensor:
 
 def _does_as_well(fit: GeometryFit, other: Kernel, allow_for_noise: bool) -> bool:
     """Away from the border. A wider kernel always fits a little better, by averaging the sharp image's noise."""
-    inside = fit.weights * (other.outside(fit.places, fit.images.size) < INSIDE)
+    inside = fit.weights * (other.outside(fit.coordinates, fit.images.size) < INSIDE)
     weights = inside if 2 * inside.sum() > fit.weights.sum() else fit.weights
     gains = (kernel.profiles.square().sum(1).prod() for kernel in (other, fit.kernel))
     averaging = len(fit.canonical.snr) * float(torch.div(*gains).log().clamp(min=0)) * allow_for_noise

@@ -20,7 +20,7 @@ from ..operators.warp import keys
 
 SIDE, BANDS = 256, 8  # at most, of what is looked at
 FEWEST_LINES, MOST_RATIO = 24, 16
-RHYTHM = 0.03  # the periodic artefact's relative autocovariance: real images stay under it, and enlargements do not
+PERIODICITY = 0.03  # the artefact's relative autocovariance: real images stay under it, and enlargements do not
 SOFTER, AGREEMENT = 0.4, 0.95  # with no such artefact: far less fine detail than the other image, and not by a blur
 RATIO_TOLERANCE = 0.02  # a fractional ratio may be given so roughly
 ALIAS_MISFIT = 0.1  # in steps between pixels: twice what an unlisted kernel, Lanczos, leaves at the right ratio
@@ -75,18 +75,18 @@ class Enlargement(NamedTuple):
         """The matrix from these `sharp` lines to the `coarse` ones, and which of the former lie in each of those."""
         _, backward, nodes = self._matrices(sharp)
         wanted = torch.arange(coarse.start, coarse.stop).to(nodes)[:, None]
-        inside = KERNELS["nearest"](self._places(sharp) - wanted)
+        inside = KERNELS["nearest"](self._coordinates(sharp) - wanted)
         return KERNELS[self.kernel](wanted - nodes) @ backward, inside
 
-    def _places(self, sharp: slice) -> Tensor:
+    def _coordinates(self, sharp: slice) -> Tensor:
         centres = torch.arange(sharp.start, sharp.stop, dtype=torch.float64, device="cpu") + 0.5
         return ((centres - self.edge) / self.ratio - 0.5).round(decimals=9)
 
     def _matrices(self, sharp: slice) -> tuple[Tensor, Tensor, Tensor]:
         """From the kernels' weights to these lines, and back; and where the kernels lie."""
-        places = self._places(sharp)
-        nodes = torch.arange(int(places[0]) - 3, int(places[-1]) + 4).to(places)
-        forward, steps = KERNELS[self.kernel](nodes - places[:, None]), torch.eye(len(nodes)).to(nodes).diff(dim=0)
+        coordinates = self._coordinates(sharp)
+        nodes = torch.arange(int(coordinates[0]) - 3, int(coordinates[-1]) + 4).to(coordinates)
+        forward, steps = KERNELS[self.kernel](nodes - coordinates[:, None]), torch.eye(len(nodes)).to(nodes).diff(dim=0)
         return forward, torch.linalg.solve(forward.T @ forward + SMOOTHING * steps.T @ steps, forward.T), nodes
 
 
@@ -104,9 +104,9 @@ def refuse_enlarged(images: dict[str, Tensor], agreement: float) -> None:
     (name, soft), (other, sharp) = sorted(images.items(), key=lambda item: fine_detail(item[1]))
     if min(soft.shape[1:]) < FEWEST_LINES:
         return
-    rhythmic = _rhythm(soft) > max(RHYTHM, 4 * _rhythm(sharp))
-    if rhythmic or (fine_detail(soft, 2) < SOFTER * fine_detail(sharp, 2) and agreement < AGREEMENT):
-        ratio = f"{_ratio(_excerpt(soft)):.3g}" if rhythmic else "N"
+    periodic = _periodicity(soft) > max(PERIODICITY, 4 * _periodicity(sharp))
+    if periodic or (fine_detail(soft, 2) < SOFTER * fine_detail(sharp, 2) and agreement < AGREEMENT):
+        ratio = f"{_ratio(_excerpt(soft)):.3g}" if periodic else "N"
         raise ValueError(
             f"{name} seems to have been enlarged onto the grid of {other}. Give the image that it was "
             f"made from, or pass --ratio {ratio}; in Python, fuse Resize({ratio}, 'area')(image) in its place"
@@ -136,7 +136,7 @@ def _excerpt(image: Tensor) -> Tensor:
     return image / image.diff(dim=2).abs().nanmean((1, 2), keepdim=True)
 
 
-def _rhythm(image: Tensor) -> float:
+def _periodicity(image: Tensor) -> float:
     """How strongly the energy of the lines' differences repeats along both axes."""
     image, found = _excerpt(image), []
     lags = range(1, min(MOST_RATIO, min(image.shape[1:]) // 3) + 1)

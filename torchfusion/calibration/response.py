@@ -14,7 +14,7 @@ from ..core.context import cached_property
 from ..estimation.regression import JITTER, centred, unpredictable_variance, with_jitter
 from ..estimation.ridge import Ridge
 
-_CONVINCING = 3.0  # log Bayes factor at which a response may leave its non-negative, or its given, shape
+_LOG_BAYES_FACTOR = 3.0  # log Bayes factor at which a response may leave its non-negative, or its given, shape
 _SMOOTHNESS = 0.08  # correlation length as a share of the bands: about the width of one multispectral band
 _FAR_FROM_PEAK = 0.02  # the prior deviation left to bands where a first fit found nothing, against 1 at its peak
 _EXACT = 1e-12  # a share of variance below which float32 images cannot tell two fits apart
@@ -95,6 +95,6 @@ def _corrected(row: Tensor, smooth: _CurvePrior, cross: Tensor, noise: Tensor) -
     noise = noise * min(1, squared_error(corrected) / max(float(corrected.square() @ noise), _TINY))
     return (
         corrected
-        if evidence > _CONVINCING and squared_error(row) - squared_error(corrected) > row.square() @ noise
+        if evidence > _LOG_BAYES_FACTOR and squared_error(row) - squared_error(corrected) > row.square() @ noise
         else row
     )

@@ -155,8 +155,8 @@ class SensorFits:
         """By the nearest pixels."""
         image, grid = self.images[index], self._grid(index)
         for axis in (0, 1) if grid != Grid(1) else ():
-            places = (torch.arange(self.scene[axis], device=image.device) - grid.first(axis)) / grid.ratio
-            image = image.index_select(1 + axis, (places + 0.5).floor().clamp(0, image.shape[1 + axis] - 1).long())
+            coordinates = (torch.arange(self.scene[axis], device=image.device) - grid.first(axis)) / grid.ratio
+            image = image.index_select(1 + axis, (coordinates + 0.5).floor().clamp(0, image.shape[1 + axis] - 1).long())
         return image
 
     def _grid(self, index: int) -> Grid:

@@ -33,21 +33,21 @@ def run(arguments: Namespace) -> None:
     paths = [folder / f"{name}.{arguments.format}" for name in ("coarse", "sharp", "reference")]
     sharp_files = options.open_named(arguments.sharp, arguments).paths if arguments.sharp else ()
     check_outputs([arguments.scene, *sharp_files, *options.option_files(arguments)], [*paths, folder / SETTINGS_FILE])
-    protocol, scene, seen = _observe(arguments)
-    coarse, sharp = seen.images
+    protocol, scene, trial = _observe(arguments)
+    coarse, sharp = trial.images
     if coarse.isnan().all():
         raise ValueError(f"every coarse pixel would see nodata in {arguments.scene}; crop it, or lower --ratio")
-    grid = scene.georeference and _coarse_grid(scene.georeference, seen.sensors[0], int(seen.ratio))
+    grid = scene.georeference and _coarse_grid(scene.georeference, trial.sensors[0], int(trial.ratio))
     rasters = [
         replace(scene, data=coarse, georeference=grid),
         Raster(sharp, georeference=scene.georeference),
-        replace(scene, data=seen.reference),
+        replace(scene, data=trial.reference),
     ]
     for path, raster in zip(paths, rasters, strict=True):
         write_image(path, raster.data, like=raster)
         print(f"{path}: {options.describe_shape(raster.shape)}")
     settings = describe_run(protocol, {}, arguments.seed, blind=False)
-    add_scene(settings, arguments.scene.stem, arguments.scene, seen)
+    add_scene(settings, arguments.scene.stem, arguments.scene, trial)
     save_settings(folder, settings)
 
 

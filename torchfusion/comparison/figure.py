@@ -43,16 +43,16 @@ class FigureView:
 
 
 def scene_figure(
-    name: str, seen: Trial[Any], estimates: Mapping[str, Tensor], view: FigureView | None = None
+    name: str, trial: Trial[Any], estimates: Mapping[str, Tensor], view: FigureView | None = None
 ) -> Figure:
     """A column per method, with rows of composites, close-ups, error maps and spectra.
 
     The first column holds the reference and the coarse input. With no reference, both inputs lead two rows.
     """
-    view, reference = view or FigureView(), seen.reference
-    coarse = min(seen.images, key=lambda image: image[0].numel())
+    view, reference = view or FigureView(), trial.reference
+    coarse = min(trial.images, key=lambda image: image[0].numel())
     like, (bands, height, width) = coarse if reference is None else reference, next(iter(estimates.values())).shape
-    first = [("coarse input", coarse), ("sharp input", seen.images[1])] if reference is None else [("reference", like)]
+    first = [("coarse input", coarse), ("sharp input", trial.images[1])] if reference is None else [("reference", like)]
     middle = (3 * height // 8, 3 * width // 8, -(-height // 4), -(-width // 4))
     window = view.window or (middle if reference is None else None)
 
@@ -60,7 +60,7 @@ def scene_figure(
         if len(image) != bands:
             pictures.show_composite(panel, title, image, like=whole)
         else:
-            pictures.show_composite(panel, title, image, seen.wavelengths, like, view.bands)
+            pictures.show_composite(panel, title, image, trial.wavelengths, like, view.bands)
 
     cell = (2.6, 2.2 * np.clip(height / width, 0.5, 2) + 0.4)
     rows = 1 + (window is not None) + 2 * (reference is not None)
@@ -77,7 +77,7 @@ def scene_figure(
             show(panels[1], "", image[:, top:bottom, left:right], image)
     if reference is not None:
         show(axes[-2, 0], "coarse input", coarse, coarse)
-        _draw_errors(axes[-2:], reference, estimates, seen.wavelengths)
+        _draw_errors(axes[-2:], reference, estimates, trial.wavelengths)
     return figure
 
 

@@ -35,31 +35,31 @@ class Report:
         self.save_images, self.writers = save_images, open_runs(folder, methods)
         self.method_folders, self.scene_files = FileNames(), FileNames()
 
-    def add_labels(self, seen: Trial[Any], settings: Mapping[str, Any]) -> None:
+    def add_labels(self, trial: Trial[Any], settings: Mapping[str, Any]) -> None:
         """Each method's row in the HParams tab, with the sensors and the noise of this scene."""
-        sensors = [None] * len(seen.sensors) if settings["blind"] else seen.assumed or seen.sensors
-        snr = ", ".join(f"{np.mean(np.asarray(level)):.4g}" for level in seen.snr)
+        sensors = [None] * len(trial.sensors) if settings["blind"] else trial.assumed or trial.sensors
+        snr = ", ".join(f"{np.mean(np.asarray(level)):.4g}" for level in trial.snr)
         run = {"protocol": settings["protocol"]["name"], "snr": snr, "seed": str(settings["seed"])}
         for name, writer in self.writers.items():
             log_hparams(writer, run_labels(self.methods[name], sensors) | run | {"method": name})
 
-    def add_outcome(self, number: int, outcome: Outcome, seen: Trial[Any], estimate: Tensor) -> None:
+    def add_outcome(self, number: int, outcome: Outcome, trial: Trial[Any], estimate: Tensor) -> None:
         for key, value in outcome.scores.items():
             self.writers[outcome.method].add_scalar(f"scenes/{key}", value, number)
         if self.save_images:
             folder = self.folder / "images" / self.method_folders[outcome.method]
-            write_image(folder / f"{self.scene_files[outcome.scene]}.tif", estimate, wavelengths=seen.wavelengths)
+            write_image(folder / f"{self.scene_files[outcome.scene]}.tif", estimate, wavelengths=trial.wavelengths)
 
-    def add_pictures(self, number: int, name: str, seen: Trial[Any], estimates: Mapping[str, Tensor]) -> None:
+    def add_pictures(self, number: int, name: str, trial: Trial[Any], estimates: Mapping[str, Tensor]) -> None:
         self.figures_left -= 1
-        view, like = self.view, seen.images[0] if seen.reference is None else seen.reference
+        view, like = self.view, trial.images[0] if trial.reference is None else trial.reference
         if not view.fits(*(shape := next(iter(estimates.values())).shape)):
             warn(f"the figure's bands or window lie outside {name}, of shape {tuple(shape)}; it gets the usual figure")
             view = FigureView()
         for method, estimate in estimates.items():
-            preview = composite(estimate, seen.wavelengths, like, view.bands)
+            preview = composite(estimate, trial.wavelengths, like, view.bands)
             self.writers[method].add_image("scenes/preview", preview, number)
-        save_figure(scene_figure(name, seen, estimates, view), self.folder / f"figure_{_numbered(number, name)}")
+        save_figure(scene_figure(name, trial, estimates, view), self.folder / f"figure_{_numbered(number, name)}")
 
     def close(self, comparison: Comparison) -> None:
         try:

@@ -108,24 +108,25 @@ def compare(
     try:
         for index, (scene, make_trial) in enumerate(bar):
             try:
-                seen = make_trial(seed + index)
+                trial = make_trial(seed + index)
             except Exception as error:
                 comparison.outcomes.extend([_failure(scene.name, name, error) for name in named])
                 continue
-            add_scene(comparison.settings, scene.name, scene.path, seen)
+            add_scene(comparison.settings, scene.name, scene.path, trial)
             if report and len(comparison.settings["scenes"]) == 1:
-                report.add_labels(seen, comparison.settings)
+                report.add_labels(trial, comparison.settings)
             drawn = {}
             for name, method in named.items():
                 bar.set_postfix_str(ascii(name))
-                outcome, estimate = _attempt(scene.name, name, method, seen, scoring, blind)
+                outcome, estimate = _attempt(scene.name, name, method, trial, scoring, blind)
                 comparison.outcomes.append(outcome)
                 if report and estimate is not None:
-                    report.add_outcome(index + 1, outcome, seen, estimate)
+                    report.add_outcome(index + 1, outcome, trial, estimate)
                     if report.figures_left and name in shown:
                         drawn[name] = estimate
             if report and drawn:
-                report.add_pictures(index + 1, scene.name, seen, {name: drawn[name] for name in shown if name in drawn})
+                in_order = {name: drawn[name] for name in shown if name in drawn}
+                report.add_pictures(index + 1, scene.name, trial, in_order)
     finally:
         bar.close()
         if report:
@@ -134,12 +135,12 @@ def compare(
 
 
 def _attempt(
-    scene: str, name: str, method: Any, seen: Trial[Any], scoring: Scoring, blind: bool
+    scene: str, name: str, method: Any, trial: Trial[Any], scoring: Scoring, blind: bool
 ) -> tuple[Outcome, Tensor | None]:
     try:
-        entry = run_method(method, seen, blind)
-        scores = {**scoring.scores(entry, seen), "seconds": entry.seconds}
-        return Outcome(scene, name, scores, reliability=scoring.reliability(entry, seen)), entry.image
+        entry = run_method(method, trial, blind)
+        scores = {**scoring.scores(entry, trial), "seconds": entry.seconds}
+        return Outcome(scene, name, scores, reliability=scoring.reliability(entry, trial)), entry.image
     except Exception as error:
         return _failure(scene, name, error), None
 

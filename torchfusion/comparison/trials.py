@@ -67,8 +67,8 @@ def _stored(
     sample = sample if scale == 1 else sample.changed(lambda image: image / scale)
     wavelengths = wavelengths if sample.wavelengths is None else sample.wavelengths
     if protocol is not None:
-        seen = protocol.observe(sample.coarse, sample.sharp, wavelengths, seed)
-        return replace(seen, sensors=[seen.sensors[0], sample.response])
+        trial = protocol.observe(sample.coarse, sample.sharp, wavelengths, seed)
+        return replace(trial, sensors=[trial.sensors[0], sample.response])
     bands, ratio = len(sample.coarse), sample.ratio
     sensor = None if mtf is None else satellite_sensor(mtf, bands, round(ratio)).to(sample.coarse.device)
     wavelengths, images = checked_wavelengths(wavelengths, bands), [sample.coarse, sample.sharp]

@@ -38,8 +38,8 @@ class Wald:
         ValueError: for an unknown satellite, or a gain that is not between 0 and 1.
 
     Example:
-        >>> seen = Wald("quickbird").observe(torch.rand(4, 16, 16), torch.rand(1, 64, 64))
-        >>> [tuple(image.shape) for image in (*seen.images, seen.reference)]
+        >>> trial = Wald("quickbird").observe(torch.rand(4, 16, 16), torch.rand(1, 64, 64))
+        >>> [tuple(image.shape) for image in (*trial.images, trial.reference)]
         [(4, 4, 4), (1, 16, 16), (4, 16, 16)]
     """
 

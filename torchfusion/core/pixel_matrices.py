@@ -74,7 +74,7 @@ def packed_size(packed: Tensor) -> int:
     return math.isqrt(2 * len(packed))
 
 
-def packed_places(size: int, device: torch.device) -> Tensor:
+def packed_indices(size: int, device: torch.device) -> Tensor:
     """(size, size): where each entry of a lower triangle is packed."""
     index = torch.arange(size, device=device)
     offset = (index[:, None] - index).abs()

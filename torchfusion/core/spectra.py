@@ -14,9 +14,9 @@ NOISE_FLOOR = 1e-3  # of a band's standard deviation: noise-free data is treated
 MAX_COMPONENTS = 30  # noise-free data has as many components as bands; past 30 they cost time and add nothing
 
 
-def pixels_of(image: Tensor, usable: Tensor | None) -> Tensor:
-    """(bands, pixels): the `usable` ones, with no copy if all are."""
-    return image.flatten(1) if usable is None or usable.all() else image[:, usable]
+def pixels_of(image: Tensor, valid: Tensor | None) -> Tensor:
+    """(bands, pixels): the `valid` ones, with no copy if all are."""
+    return image.flatten(1) if valid is None or valid.all() else image[:, valid]
 
 
 def noise_floor(image: Tensor) -> Tensor:
@@ -42,10 +42,10 @@ class Spectra:
     count: float
 
     @staticmethod
-    def of(image: Tensor, usable: Tensor | None = None) -> Spectra:
-        """From the `usable` pixels or, if nodata spoils nearly every spectrum, from all of the filled image."""
-        enough = usable is not None and usable.sum() >= max(usable.numel() / 20, 4)
-        pixels = pixels_of(image, usable if enough else None).double()
+    def of(image: Tensor, valid: Tensor | None = None) -> Spectra:
+        """From the `valid` pixels or, if nodata spoils nearly every spectrum, from all of the filled image."""
+        enough = valid is not None and valid.sum() >= max(valid.numel() / 20, 4)
+        pixels = pixels_of(image, valid if enough else None).double()
         mean = pixels.mean(1)
         centred = pixels - mean[:, None]
         return Spectra(mean, centred @ centred.T / max(pixels.shape[1] - 1, 1), pixels.shape[1])

@@ -34,23 +34,23 @@ def coarse_noise(observations: Observations) -> Tensor:
 def _share_allowed(observations: Observations, variance: Tensor) -> Tensor:
     """A few bands leave signal unexplained too. But all their noise must show in D(other) - R(coarse)."""
     coarse, other = observations.coarse, observations.others[0]
-    usable = comparable_pixels(coarse, other)
-    count = int(usable.sum())
+    valid = comparable_pixels(coarse, other)
+    count = int(valid.sum())
     if not other.spatial.identity or not (coarse.valid_bands.all() and other.valid_bands.all()) or count < 4:
         return variance.new_ones(())
-    power, expected = disagreement(observations, variance, usable)
+    power, expected = disagreement(observations, variance, valid)
     return ((power / expected.clamp(min=1e-300)).min() * (1 + math.sqrt(2 / count))).clamp(max=1)
 
 
-def disagreement(observations: Observations, variance: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+def disagreement(observations: Observations, variance: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """The mean square of D(sharpest) - R(coarse), and what a coarse noise of `variance` alone would make it.
 
-    Both are per valid band of the sharpest image, which must be at full resolution, over the `usable` coarse pixels.
+    Both are per valid band of the sharpest image, which must be at full resolution, over the `valid` coarse pixels.
     """
     coarse, other = observations.coarse, observations.others[0]
     response = other.respond(observations.lift(identity_like(variance)))[other.valid_bands]
     difference = coarse.spatial(other.image[other.valid_bands]) - mix(response, coarse.image)
-    power = pixels_of(difference, usable).double().square().mean(1)
+    power = pixels_of(difference, valid).double().square().mean(1)
     return power, response.square() @ variance
 
 
@@ -85,7 +85,7 @@ def passed_noise(coarse: Observation, other: Observation) -> Tensor:
     return (coarse.spatial.psf.noise_gain * other.ratio**2).clamp(max=1)
 
 
-def hidden_noise(observations: Observations, other: Observation, coarse_variance: Tensor) -> Tensor:
+def undetected_noise(observations: Observations, other: Observation, coarse_variance: Tensor) -> Tensor:
     """The standard error that the coarse image's noise gives `other_noise`: so much can go unnoticed."""
     coarse = observations.coarse
     from_coarse = other.respond(observations.lift(identity_like(coarse_variance))).square() @ coarse_variance
@@ -101,9 +101,9 @@ def _at_most(values: Tensor, bound: Tensor) -> Tensor:
     return values if (values <= bound).all() else values.minimum(bound)
 
 
-def unexplained_variance(image: Tensor, usable: Tensor, floor: Tensor) -> Tensor:
+def unexplained_variance(image: Tensor, valid: Tensor, floor: Tensor) -> Tensor:
     """Factor analysis, started from the regression of each band on the others."""
-    spectra = _noisy_spectra(image, usable)
+    spectra = _noisy_spectra(image, valid)
     used = (spectra.covariance.diagonal() > 0).nonzero()[:, 0]
     estimate = torch.zeros_like(spectra.mean)
     if len(used) == 0:
@@ -125,14 +125,14 @@ def _refine(spectra: Spectra, variance: Tensor) -> Tensor:
     eigenvalues, vectors = spectra.principal_components(variance)
     rank = max(min(spectra.count_above_noise(eigenvalues), len(variance) - 1, int(spectra.count) // 2), 0)
     left = vectors[:, rank:].square()
-    freedom = left.sum(1).clamp(min=1 - MAX_LEVERAGE) * (1 - rank / spectra.count)
-    return variance * (left @ eigenvalues[rank:].clamp(min=0)) / freedom
+    dof = left.sum(1).clamp(min=1 - MAX_LEVERAGE) * (1 - rank / spectra.count)
+    return variance * (left @ eigenvalues[rank:].clamp(min=0)) / dof
 
 
-def _noisy_spectra(image: Tensor, usable: Tensor) -> Spectra:
+def _noisy_spectra(image: Tensor, valid: Tensor) -> Spectra:
     """The spectra themselves or, given pixels to spare, their finest detail: the same noise, with far less signal."""
-    if min(image.shape[1:]) < 2 or usable.sum() < PIXELS_PER_BAND * len(image):
-        return Spectra.of(image, usable)
-    usable = usable[1:, 1:] & usable[1:, :-1] & usable[:-1, 1:] & usable[:-1, :-1]
-    detail = Spectra.of(image.diff(dim=1).diff(dim=2) / 2, usable)
+    if min(image.shape[1:]) < 2 or valid.sum() < PIXELS_PER_BAND * len(image):
+        return Spectra.of(image, valid)
+    valid = valid[1:, 1:] & valid[1:, :-1] & valid[:-1, 1:] & valid[:-1, :-1]
+    detail = Spectra.of(image.diff(dim=1).diff(dim=2) / 2, valid)
     return Spectra(detail.mean, detail.covariance, detail.count / 2.25)  # neighbouring differences share their pixels

@@ -17,7 +17,7 @@ from ..core.linalg import identity_like
 from ..core.spectra import Spectra
 
 RIDGES = tuple(10 ** (step / 2) for step in range(-12, 3))  # on the guide's correlation matrix: 1e-6 to 10
-FREEDOM_COST = 1.4  # the usual correction for plain cross-validation's habit of fitting small samples too closely
+DOF_COST = 1.4  # the usual correction for plain cross-validation's habit of fitting small samples too closely
 
 
 @dataclass(frozen=True)
@@ -51,20 +51,20 @@ class Ridge:
         return (count * (energy / left).log() - complexity) / 2, left
 
 
-def regress(target: Tensor, guide: Tensor, usable: Tensor | None, samples: Tensor) -> tuple[Tensor, Tensor]:
-    """G = Cyx Cxx^-1, and the covariance Cyy - G Cxy of what it leaves, over the `usable` pixels. Both are float64.
+def regress(target: Tensor, guide: Tensor, valid: Tensor | None, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """G = Cyx Cxx^-1, and the covariance Cyy - G Cxy of what it leaves, over the `valid` pixels. Both are float64.
 
     `samples` counts the coarse pixels behind them. With few, a plain fit amplifies the guide's noise by 10 dB or more,
     so each row of G gets the ridge that generalised cross-validation prefers.
     """
-    size, covariance = len(target), Spectra.of(torch.cat([target, guide]), usable).covariance
+    size, covariance = len(target), Spectra.of(torch.cat([target, guide]), valid).covariance
     cross, own = covariance[:size, size:], covariance[size:, size:]
     ridge = Ridge.of(own, torch.where(own.diagonal() > 0, own.diagonal().rsqrt(), 0).diag())
     penalties = own.new_tensor(RIDGES)
     kept = ridge.shrinkage(penalties)
     explained = (2 - kept) / (ridge.strengths + penalties[:, None]) @ (cross @ ridge.directions).square().T
-    left, freedom = covariance.diagonal()[:size] - explained, samples - 1 - FREEDOM_COST * kept.sum(1, keepdim=True)
-    best = torch.where(freedom > 0, left / freedom.square(), torch.inf).argmin(0) if (freedom > 0).any() else -1
+    left, dof = covariance.diagonal()[:size] - explained, samples - 1 - DOF_COST * kept.sum(1, keepdim=True)
+    best = torch.where(dof > 0, left / dof.square(), torch.inf).argmin(0) if (dof > 0).any() else -1
     gain = ridge.weights(cross, penalties[best].expand(size))
     leftover = torch.cat([identity_like(gain, size), -gain], 1)
     return gain, leftover @ covariance @ leftover.T

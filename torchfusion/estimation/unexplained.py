@@ -41,38 +41,38 @@ class Unexplained(Stored, tag="unexplained"):
     @staticmethod
     def of(observations: Observations, image: Tensor, components: int) -> Unexplained:
         """`image` is the result. Its prior mean, if it has one, has been taken out of the coarse image."""
-        spectra, low, usable = _compared(observations)
-        details, psf = [detail(each, usable, 1) for each in (spectra, low)], observations.coarse.spatial.psf
-        gain, covariance = regress(details[0], details[1], usable, usable.sum())
-        residual, grid = fill_nodata(spectra - mix(gain, low), usable.expand_as(spectra)), Periodogram.of(spectra)
-        power, shapes = grid.power(residual) / usable.double().mean(), grid.white_and_blurred(psf)
-        seen, unseen = _own_spectrum(image, observations.coarse, details[0], grid)
+        spectra, low, valid = _compared(observations)
+        details, psf = [detail(each, valid, 1) for each in (spectra, low)], observations.coarse.spatial.psf
+        gain, covariance = regress(details[0], details[1], valid, valid.sum())
+        residual, grid = fill_nodata(spectra - mix(gain, low), valid.expand_as(spectra)), Periodogram.of(spectra)
+        power, shapes = grid.power(residual) / valid.double().mean(), grid.white_and_blurred(psf)
+        degraded, null_variance = _own_spectrum(image, observations.coarse, details[0], grid)
         finest = [finest_detail(image[bands]).square_().mean((1, 2)) for bands in channel_groups(image)]
         return Unexplained(
             gain,
             covariance,
-            variogram(residual, usable),
-            similar=grid.fit(power, torch.stack([shapes[0], shapes[1], seen]))[:, 2] * unseen,
+            variogram(residual, valid),
+            similar=grid.fit(power, torch.stack([shapes[0], shapes[1], degraded]))[:, 2] * null_variance,
             white=grid.fit(power, shapes)[:, 1] * (1 - psf.ratio**-2),
-            finest=torch.cat(finest) / usable.double().mean(),
-            overfit=noise_edge(components * len(low), int(usable.sum())),
+            finest=torch.cat(finest) / valid.double().mean(),
+            overfit=noise_edge(components * len(low), int(valid.sum())),
         )
 
     def activity(self, observations: Observations) -> Tensor:
         """(height, width) on the sharp grid: the local energy of r's finest detail, which is 1 on average."""
-        spectra, low, usable = _compared(observations)
-        squares, usual = detail(spectra - mix(self.gain, low), usable, 1).square(), self.covariance.diagonal()
+        spectra, low, valid = _compared(observations)
+        squares, usual = detail(spectra - mix(self.gain, low), valid, 1).square(), self.covariance.diagonal()
         weights = quotient(torch.ones_like(usual), usual * usual.count_nonzero())
-        energy = mix(weights[None], squares).where(usable, 1)
+        energy = mix(weights[None], squares).where(valid, 1)
         return observations.coarse.spatial.interpolate(smooth(energy))[0].clamp(min=0)
 
 
 def _compared(observations: Observations) -> tuple[Tensor, Tensor, Tensor]:
     """Y in the result's bands, D Z, and the pixels at which both have data."""
     coarse, sharp = observations.coarse, observations.others[0]
-    low, usable = coarse.spatial(sharp.spatial.back_project(sharp.image)), comparable_pixels(coarse, sharp)
-    usable = torch.ones_like(low[0], dtype=torch.bool) if usable.sum() < 4 else usable
-    return observations.lift_image(coarse.image)[: observations.bands], low, usable
+    low, valid = coarse.spatial(sharp.spatial.back_project(sharp.image)), comparable_pixels(coarse, sharp)
+    valid = torch.ones_like(low[0], dtype=torch.bool) if valid.sum() < 4 else valid
+    return observations.lift_image(coarse.image)[: observations.bands], low, valid
 
 
 def _own_spectrum(image: Tensor, coarse: Observation, details: Tensor, grid: Periodogram) -> tuple[Tensor, Tensor]:
@@ -80,5 +80,6 @@ def _own_spectrum(image: Tensor, coarse: Observation, details: Tensor, grid: Per
     step = max(len(image) // PROBES, 1)
     probes, sizes = image[::step], details[::step].square().mean((1, 2), keepdim=True).sqrt().to(image)
     probes = quotient(probes - probes.mean((1, 2), keepdim=True), sizes)
-    seen = coarse.spatial(probes)
-    return grid.power(seen).mean(0) + 1e-30, (probes - coarse.spatial.back_project(seen)).square().mean().double()
+    degraded = coarse.spatial(probes)
+    lost = probes - coarse.spatial.back_project(degraded)
+    return grid.power(degraded).mean(0) + 1e-30, lost.square().mean().double()

@@ -12,12 +12,12 @@ from ..observations.images import Observation
 LAGS = (1, 2, 4, 8, 16, 32)  # coarse pixels
 
 
-def variogram(residual: Tensor, usable: Tensor) -> Tensor:
-    """(bands, LAGS), from the `usable` pixels. It never falls, so a lag with no pair of pixels has the last value."""
+def variogram(residual: Tensor, valid: Tensor) -> Tensor:
+    """(bands, LAGS), from the `valid` pixels. It never falls, so a lag with no pair of pixels has the last value."""
     values = []
     for lag in LAGS:
         total, count = residual.new_zeros(len(residual)), 0
-        for image, known in ((residual, usable), (residual.mT, usable.T)):
+        for image, known in ((residual, valid), (residual.mT, valid.T)):
             both = known[lag:] & known[:-lag]
             total += ((image[:, lag:] - image[:, :-lag]).square_() * both).sum((1, 2))
             count += int(both.sum())
@@ -29,11 +29,11 @@ def lag_weights(coarse: Observation) -> Tensor | None:
     """(LAGS, height, width) on the scene's grid: they read a variogram at each pixel's distance from the data."""
     from scipy.ndimage import distance_transform_edt
 
-    if (seen := coarse.has_data).all():
+    if (valid := coarse.has_data).all():
         return None
     distance = torch.full_like(coarse.image[0], LAGS[-1])  # for a tile that lies wholly in a hole
-    if seen.any():
-        distance = torch.from_numpy(distance_transform_edt(~seen.cpu().numpy())).to(distance)
+    if valid.any():
+        distance = torch.from_numpy(distance_transform_edt(~valid.cpu().numpy())).to(distance)
     distance = coarse.spatial.interpolate(distance[None])[0].clamp(0, LAGS[-1])
     passed = torch.stack(
         [((distance - low) / (high - low)).clamp(0, 1) for low, high in zip((0, *LAGS), LAGS, strict=False)]

@@ -93,17 +93,18 @@ def is_aligned(sharp: Source, coarse: Source) -> bool:
 def pixel_spacing(sharp: Source, coarse: Source) -> float:
     """The side of the coarse file's middle pixel, in sharp pixels."""
     row, column = (length // 2 for length in coarse.shape[1:])
-    places = np.array(pixel_positions(sharp, coarse, [row, row + 1, row], [column, column, column + 1]))
-    if not np.isfinite(places).all():
+    coordinates = np.array(pixel_positions(sharp, coarse, [row, row + 1, row], [column, column, column + 1]))
+    if not np.isfinite(coordinates).all():
         raise no_overlap(sharp, coarse)
-    return float(np.sqrt(abs(np.linalg.det(places[:, 1:] - places[:, :1]))))
+    return float(np.sqrt(abs(np.linalg.det(coordinates[:, 1:] - coordinates[:, :1]))))
 
 
 def overlapping(sharp: Source, coarse: Source, margin: int) -> Source:
     """The window of `coarse` that holds the sharp image's ground, and `margin` more pixels where there are any."""
     rows, columns = (np.linspace(-0.5, length - 0.5, 17) for length in sharp.shape[1:])
-    places = np.array(pixel_positions(coarse, sharp, rows[:, None], columns)).reshape(2, -1)
-    low, high, size = np.round(places.min(1), DECIMALS), np.round(places.max(1), DECIMALS), np.array(coarse.shape[1:])
+    coordinates = np.array(pixel_positions(coarse, sharp, rows[:, None], columns)).reshape(2, -1)
+    low, high = np.round([coordinates.min(1), coordinates.max(1)], DECIMALS)
+    size = np.array(coarse.shape[1:])
     if not ((high > -0.5) & (low < size - 0.5)).all():  # or NaN
         raise no_overlap(sharp, coarse)
     start, stop = np.maximum(np.floor(low) - margin, 0), np.minimum(np.ceil(high) + 1 + margin, size)

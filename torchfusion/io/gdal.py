@@ -75,6 +75,7 @@ def environment(*, alone: bool = False) -> Any:
     """A dataset that is opened `alone` sees no side file. That is for a folder, which cannot be linked."""
     import rasterio
 
+    # rasterio warns of each file with no grid. This matches our own calls alone; `catch_warnings` is not thread-safe.
     warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning, module=r"torchfusion\.io\.")
     return rasterio.Env(
         **_SETTINGS, GDAL_PAM_ENABLED=not alone, GDAL_DISABLE_READDIR_ON_OPEN="EMPTY_DIR" * alone or "NO"

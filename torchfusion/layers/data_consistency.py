@@ -225,8 +225,8 @@ def _solve(residual: Tensor, modes: Modes, weights: Weights, spread: bool) -> Te
     diagonal = (modes.power + weight * coarse_noise).reciprocal()
     products = (response[:, None] * response).flatten(0, 1) * coarse_noise.T
     small = (diagonal.mT @ products.T).unflatten(2, sharp_noise.shape) + sharp_noise
-    seen = (diagonal * amplitudes).mT @ response.T
-    low_rank = ((torch.linalg.inv_ex(small).inverse * seen[:, :, None]).sum(3) @ response).mT
+    projected = (diagonal * amplitudes).mT @ response.T
+    low_rank = ((torch.linalg.inv_ex(small).inverse * projected[:, :, None]).sum(3) @ response).mT
     amplitudes = diagonal * (amplitudes + low_rank * (-coarse_noise if spread else modes.power / weight))
     return basis.synthesise(amplitudes)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.remainder import exactness_of, given_back
+from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..estimation.unexplained import Unexplained
 from ..model.likelihood import Likelihood
@@ -25,7 +25,7 @@ from ..priors.learnt_mean import PriorMean, fit_prior_mean
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
 from ..solvers.error_bars import error_variance
-from ..solvers.error_model import FREEDOM, ErrorModel
+from ..solvers.error_model import ERROR_DOF, ErrorModel
 from ..solvers.fourier import FourierSolver
 from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, PeakMemory, Run, Step
@@ -127,7 +127,7 @@ class Adaptive(Method[AdaptiveModel]):
         if self.uncertainty or to_weigh:  # its solves come before the image, which would add to the peak of memory
             errors = ErrorModel(posterior, subspace.basis[: observations.bands], _gap(likelihood, fitted.guide_matern))
             variance = errors.posterior_variance(make_generator(estimate.device, FIT_SEED if to_weigh else run.seed))
-        image = given_back(subspace.expand(estimate).to(observations.coarse.image), observations, fitted.exactness)
+        image = projected(subspace.expand(estimate).to(observations.coarse.image), observations, fitted.exactness)
         diagnostics = {"subspace": len(subspace), "eigenvalues": subspace.eigenvalues}
         found = Estimate(image, fitted.spectral.noise_variance, diagnostics=diagnostics)
         if errors is not None:
@@ -146,7 +146,7 @@ def _with_errors(
         return replace(found, std=posterior.sqrt_(), draw=errors.draw), fitted
     variance, left = error_variance(errors.posterior, posterior, image, fitted.exactness, fitted.unexplained)
     draw = errors.widened(posterior, variance, left.covariance).draw
-    found = replace(found, std=variance.sqrt_(), draw=draw, freedom=(FREEDOM,) * len(image))
+    found = replace(found, std=variance.sqrt_(), draw=draw, freedom=(ERROR_DOF,) * len(image))
     return found, replace(fitted, unexplained=left)
 
 
@@ -155,7 +155,7 @@ def _with_guess(found: Estimate, observations: Observations, fitted: AdaptiveMod
     if weights is None:
         assert found.std is not None
         weights = GuessWeights.fit(observations, fitted.spectral.noise_variance, image, found.std.square())
-    image = given_back(weights.blend(observations, image), observations, fitted.exactness)
+    image = projected(weights.blend(observations, image), observations, fitted.exactness)
     found = replace(found, image=image, diagnostics={**found.diagnostics, **weights.diagnostics})
     return found.with_errors_times(weights.error_factors(observations, image)), replace(fitted, guess=weights)
 
@@ -179,7 +179,7 @@ def _start(observations: Observations, fitted: AdaptiveModel) -> _Start:
 def _rounds(fitted: AdaptiveModel, start: _Start, run: Run) -> tuple[GaussianPosterior, Tensor]:
     """Fit the edges' covariances to the estimate, and the estimate under them, in turn. It overwrites the start's."""
     likelihood, mean, estimate = start
-    mean, slack = (mean * MEAN_TRUST, BETWEEN_INSTRUMENTS) if likelihood.observations.hidden else (mean, 1)
+    mean, slack = (mean * MEAN_TRUST, BETWEEN_INSTRUMENTS) if likelihood.observations.own_channels else (mean, 1)
     for index, negligible in enumerate(NEGLIGIBLE, 1):
         posterior = _adapted(likelihood, fitted.edges, mean, estimate)
         estimate += posterior.solve_roughly_(posterior.negative_gradient(estimate), slack * negligible, MAX_STEPS)
@@ -195,14 +195,15 @@ def _fit(observations: Observations, components: int | float | None = None) -> t
     subspace, generator = spectral.subspace, make_generator(coarse.image.device, FIT_SEED)
     likelihood, guide_matern = Likelihood.of(observations, spectral), fit_matern(observations, spectral)
 
-    guide, usable = _guide(likelihood, guide_matern), comparable_pixels(coarse, observations.others[0])
-    prior_mean = fit_prior_mean(guide, coarse, subspace.project(coarse), usable, generator, not observations.hidden)
+    guide, valid = _guide(likelihood, guide_matern), comparable_pixels(coarse, observations.others[0])
+    spatial = not observations.own_channels
+    prior_mean = fit_prior_mean(guide, coarse, subspace.project(coarse), valid, generator, spatial)
     mean = prior_mean(guide).to(subspace.dtype)
 
     matern = fit_matern(likelihood.less(mean), spectral, match_sharpest=True)
     estimate = _stationary_mean(likelihood, matern, mean)
-    hidden = FourierSolver(likelihood, matern).difference_covariance()
-    edges = EdgeStatistics.of(estimate - mean, hidden, _seen_sharply(observations), LEADING)
+    undetermined = FourierSolver(likelihood, matern).difference_covariance()
+    edges = EdgeStatistics.of(estimate - mean, undetermined, _sharp_mask(observations), LEADING)
     model = AdaptiveModel(spectral, guide_matern, prior_mean, matern, edges, exactness_of(observations, subspace))
     return model, _Start(likelihood, mean, estimate)
 
@@ -228,20 +229,20 @@ def _stationary_mean(likelihood: Likelihood, matern: Matern, mean: Tensor | None
 
 def _adapted(likelihood: Likelihood, edges: EdgeStatistics, mean: Tensor, estimate: Tensor) -> GaussianPosterior:
     observations = likelihood.observations
-    prior = edges.prior(estimate, mean, _seen_sharply(observations), observations.coarse.image.dtype)
+    prior = edges.prior(estimate, mean, _sharp_mask(observations), observations.coarse.image.dtype)
     return GaussianPosterior(likelihood, prior)
 
 
 def _gap(likelihood: Likelihood, matern: Matern) -> tuple[Tensor, GaussianPosterior] | None:
     """The pixels that the sharpest image lacks, if any, and the stationary posterior that ignores that image."""
-    seen, sharpest = _seen_sharply(likelihood.observations), likelihood.observations.others[0]
-    if seen is None or seen.all():
+    valid, sharpest = _sharp_mask(likelihood.observations), likelihood.observations.others[0]
+    if valid is None or valid.all():
         return None
     noise = [term.variance * (torch.inf if term.observation is sharpest else 1) for term in likelihood.terms]
-    return ~seen, GaussianPosterior.stationary(likelihood.with_noise(noise), matern)
+    return ~valid, GaussianPosterior.stationary(likelihood.with_noise(noise), matern)
 
 
-def _seen_sharply(observations: Observations) -> Tensor | None:
+def _sharp_mask(observations: Observations) -> Tensor | None:
     """(height, width): where the sharpest image has data. None is everywhere."""
     sharpest = observations.others[0]
     return None if sharpest.has_data.all() and not sharpest.has_holes else sharpest.footprint()

@@ -42,8 +42,8 @@ class AdaptiveIHS(Method[IntensityModel]):
         stack = torch.cat(_on_one_grid(observations))
         peaks = stack.abs().amax((1, 2)).double()
         scale = torch.where(peaks > 0, 1 / peaks, 0)
-        seen = observations.coarse.footprint() & observations.others[0].footprint()
-        spectra = Spectra.of(stack, seen)
+        valid = observations.coarse.footprint() & observations.others[0].footprint()
+        spectra = Spectra.of(stack, valid)
         mean, covariance = spectra.mean * scale, spectra.covariance * torch.outer(scale, scale)
         weights = non_negative_fits(covariance + torch.outer(mean, mean), targets=1)[0]
         pan_variance, intensity_variance = covariance[-1, -1], weights @ covariance[:-1, :-1] @ weights

@@ -36,13 +36,13 @@ class BDSDPC(Injection[DetailMix]):
     def coefficients(self, images: InjectionImages) -> DetailMix:
         spatial = images.observations.coarse.spatial
         bands, ratio = len(images.coarse), spatial.ratio
-        seen = images.seen[ratio // 2 :: ratio, ratio // 2 :: ratio]
-        truth = reduce_bicubic(images.expanded, ratio)[:, : seen.shape[0], : seen.shape[1]]
+        valid = images.valid[ratio // 2 :: ratio, ratio // 2 :: ratio]
+        truth = reduce_bicubic(images.expanded, ratio)[:, : valid.shape[0], : valid.shape[1]]
         pairs = zip(truth.split(1), spatial.bands or [spatial] * bands, strict=True)
         blurred = torch.cat([_gaussian(band, _deviations(own.psf)) for band, own in pairs])
         wider = [PAN_WIDTH * sigma for sigma in _deviations(spatial.psf)]
         sharp = _gaussian(images.sharp, wider)[:, ratio // 2 :: ratio, ratio // 2 :: ratio]
-        moments = moments_of([-blurred, sharp, truth - blurred], seen)
+        moments = moments_of([-blurred, sharp, truth - blurred], valid)
         products = moments.products
         scale = quotient(torch.ones_like(moments.mean), products.diagonal().sqrt())
         weights = non_negative_fits(products * torch.outer(scale, scale), bands) * scale[:-bands]

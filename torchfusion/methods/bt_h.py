@@ -39,9 +39,9 @@ class BTH(Injection[HazeModel]):
     def coefficients(self, images: InjectionImages) -> HazeModel:
         bands, partners, others = images.expanded, images.partners(), images.observations.others
         if len(bands) == len(HAZE_SHARES) and len(images.sharp) == 1:
-            haze = bands.new_tensor(HAZE_SHARES)[:, None, None] * quantile(bands, 0.01, images.seen)
+            haze = bands.new_tensor(HAZE_SHARES)[:, None, None] * quantile(bands, 0.01, images.valid)
         else:
-            haze = quantile(bands, 0, images.seen)
+            haze = quantile(bands, 0, images.valid)
         low = blur(images.sharp, LOW_PASS * images.observations.coarse.ratio)
         # The regression has no intercept, so it needs P as it was given, with its sensor's offset.
         offsets = [item.image[:, 0, 0] * 0 if item.offset is None else item.offset for item in others]
@@ -52,8 +52,8 @@ class BTH(Injection[HazeModel]):
         return HazeModel(partners, haze, weights, gains, means[0] - gains * means[1])
 
     def inject(self, images: InjectionImages, fitted: HazeModel) -> Tensor:
-        clear = images.expanded - fitted.haze
-        intensity = mix(fitted.weights, clear)
-        matched = mix(fitted.gains.diag(), images.sharp) + fitted.offsets.to(clear)[:, None, None]
+        dehazed = images.expanded - fitted.haze
+        intensity = mix(fitted.weights, dehazed)
+        matched = mix(fitted.gains.diag(), images.sharp) + fitted.offsets.to(dehazed)[:, None, None]
         factor = torch.where(intensity > 0, matched / intensity, 1)
-        return clear.clamp(min=0) * factor[fitted.partners] + fitted.haze
+        return dehazed.clamp(min=0) * factor[fitted.partners] + fitted.haze

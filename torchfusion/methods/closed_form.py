@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.randomness import make_generator
 from ..core.tags import Stored
-from ..estimation.remainder import exactness_of, given_back
+from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..model.likelihood import Likelihood
 from ..observations.images import Observations
@@ -82,7 +82,7 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
         weights = fitted.guess or GuessWeights.fit(observations, noise, image, _variance(posterior, fitted, image))
         image, fitted = weights.blend(observations, image), replace(fitted, guess=weights)
         diagnostics |= weights.diagnostics
-    image = given_back(image, observations, fitted.exactness)
+    image = projected(image, observations, fitted.exactness)
     return Estimate(image, noise, draw=draw, diagnostics=diagnostics), fitted
 
 

@@ -72,7 +72,7 @@ class CNMF(PairMethod[Vertices]):
         pair = LinearPair.of(observations)
         coarse = pair.coarse.clamp(min=0)
         peak = float(coarse.max()) or 1
-        return Vertices(peak, vertex_components(coarse / peak, pair.seen, self.endmembers))
+        return Vertices(peak, vertex_components(coarse / peak, pair.valid, self.endmembers))
 
     def solve(self, observations: Observations, fitted: Vertices, run: Run) -> Estimate:
         pair, spatial = LinearPair.of(observations), observations.coarse.spatial
@@ -91,7 +91,8 @@ class CNMF(PairMethod[Vertices]):
             updates = "H" * steps + ("WH" if many else "H") * steps
             abundances = _unmix(sharp, response @ endmembers, abundances, delta, updates)[1]
             updates = "W" * steps + ("HW" if many else "W") * steps
-            endmembers = _unmix(coarse[:, pair.seen], endmembers, spatial(abundances)[:, pair.seen], delta, updates)[0]
+            degraded = spatial(abundances)[:, pair.valid]
+            endmembers = _unmix(coarse[:, pair.valid], endmembers, degraded, delta, updates)[0]
         endmembers = observations.lift(fitted.peak * endmembers.double()).to(coarse)
         return Estimate(mix(endmembers, abundances), diagnostics={"endmembers": endmembers, "abundances": abundances})
 

@@ -46,9 +46,9 @@ class Estimate(Stored, tag="estimate"):
 
     def of_result(self, observations: Observations) -> Estimate:
         """Without the sharp bands' own channels, no lower than its floor, and with the variance that outliers add."""
-        if not observations.hidden and observations.outlier_variance is None and observations.floor is None:
+        if not observations.own_channels and observations.outlier_variance is None and observations.floor is None:
             return self
-        bands, coarse, cut = observations.bands, observations.coarse, observations.without_hidden
+        bands, coarse, cut = observations.bands, observations.coarse, observations.without_own_channels
         std, outlier_std = None if self.std is None else self.std[:bands], None
         if observations.outlier_variance is not None and (self.std is not None or self.draw is not None):
             variance = coarse.spatial.interpolate(observations.outlier_variance)

@@ -28,8 +28,8 @@ from torch import Tensor
 from ..core.linalg import identity_like, quotient
 from ..core.spectra import FLAT
 from ..core.tags import Stored
-from ..estimation.noise import hidden_noise
-from ..estimation.novelty import new_shares
+from ..estimation.innovation import new_shares
+from ..estimation.noise import undetected_noise
 from ..observations.images import Observation, Observations
 from ..operators.spectral import mix
 
@@ -64,7 +64,7 @@ class GuessWeights(Stored, tag="guess weights"):
             theirs, ours = (_mean_square(_residual(item, each)) for each in (guess, image))
             theirs = ours + (theirs - ours).clamp(min=0) / covered
             if item is not observations.coarse:
-                white = white + hidden_noise(observations, item, noise[observations.coarse_index])
+                white = white + undetected_noise(observations, item, noise[observations.coarse_index])
             usual = ours.maximum(white[_rows(item, len(image))].to(ours))
             moves.append((1 - MARGIN * usual / (theirs + TINY)).clamp(min=0))
         # With this unit, a mean of squares over a band is one over its known pixels.
@@ -75,8 +75,8 @@ class GuessWeights(Stored, tag="guess weights"):
         overall = distance.sum() / count
         shown = ((moved - guess) * unit).double().square().mean((1, 2)).sum() / count / (overall + 1e-3)
         new = _new_share(observations, image, step, unit, variance) ** STEEPNESS
-        novelty = LEAST_TRUST + (1 - LEAST_TRUST) * new / (new + NEW_SHARE**STEEPNESS)
-        trust = novelty / (1 + (SUSPICION * shown) ** 2)
+        credit = LEAST_TRUST + (1 - LEAST_TRUST) * new / (new + NEW_SHARE**STEEPNESS)
+        trust = credit / (1 + (SUSPICION * shown) ** 2)
         weight = used * trust / (distance / BAND_SLACK).maximum(overall).clamp(min=1)
         shrinkage = (1 - SHRINKAGE * (weight**2 * distance).clamp(max=1)).sqrt()
         return GuessWeights(tuple(moves), weight, shrinkage)
@@ -102,9 +102,8 @@ def _new_share(observations: Observations, image: Tensor, step: Tensor, unit: Te
     ones is 1 less the slope of our detail on the step, with its sign turned.
     """
     guess = _filled(observations, image).where(unit > 0, image)
-    doubt = (
-        1 if observations.hidden else 1 - torch.stack([_confirmed(each, image, guess) for each in observations]).amax()
-    )
+    witnesses = () if observations.own_channels else observations
+    doubt = 1 - max((_confirmed(each, image, guess) for each in witnesses), default=0)
     unfiltered, even = new_shares(step, unit.any(0), image, observations, variance)
     taken = _slope(-observations.coarse.spatial.lost_detail(image) * unit, step).clamp(0, 1)
     return unfiltered * (1 - even * doubt**2) * (1 - taken * doubt) * (2 - doubt)

@@ -20,7 +20,7 @@ def smooth(image: Tensor, taps: Tensor, periodic: bool) -> Tensor:
     return Blur(taps[:, None], padding)(Blur(taps[None], padding)(image))
 
 
-def quantile(image: Tensor, share: float, seen: Tensor) -> Tensor:
-    """(bands, 1, 1): of each band, within the valid mask `seen` if any. `torch.quantile` refuses large images."""
-    pixels = image[:, seen] if seen.any() else image.flatten(1)
+def quantile(image: Tensor, share: float, valid: Tensor) -> Tensor:
+    """(bands, 1, 1): of each band, within the valid mask `valid` if any. `torch.quantile` refuses large images."""
+    pixels = image[:, valid] if valid.any() else image.flatten(1)
     return pixels.kthvalue(max(round(share * pixels.shape[1]), 1)).values[:, None, None]

@@ -72,8 +72,8 @@ class HySure(PairMethod[ScaledBasis]):
 
     def fit(self, observations: Observations, run: Run) -> ScaledBasis:
         pair = LinearPair.of(observations)
-        coarse_peaks, sharp_peaks = _peaks(pair.coarse, pair.seen), _peaks(pair.sharp, observations.sharp.has_data)
-        basis = vertex_components(pair.coarse / coarse_peaks, pair.seen, self.subspace, VCA_RUNS)
+        coarse_peaks, sharp_peaks = _peaks(pair.coarse, pair.valid), _peaks(pair.sharp, observations.sharp.has_data)
+        basis = vertex_components(pair.coarse / coarse_peaks, pair.valid, self.subspace, VCA_RUNS)
         return ScaledBasis(coarse_peaks, sharp_peaks, basis)
 
     def solve(self, observations: Observations, fitted: ScaledBasis, run: Run) -> Estimate:
@@ -87,13 +87,13 @@ class HySure(PairMethod[ScaledBasis]):
             for length in (height, width)
         )
         sharp = (pair.sharp / fitted.sharp_peaks)[:, rows][:, :, columns]
-        down, across = (spatial.ratio * lines + margin for lines in pair.seen.nonzero().T)
-        coarse = (pair.coarse / fitted.coarse_peaks)[:, pair.seen]
+        down, across = (spatial.ratio * lines + margin for lines in pair.valid.nonzero().T)
+        coarse = (pair.coarse / fitted.coarse_peaks)[:, pair.valid]
         image = self._salsa(coarse, down * len(columns) + across, sharp, fitted.basis, mixing, spatial.psf)
         return Estimate(observations.lift_image(mix(spectra, image[:, margin:, margin:][:, :height, :width])))
 
-    def _salsa(self, coarse: Tensor, places: Tensor, sharp: Tensor, basis: Tensor, mixing: Tensor, psf: PSF) -> Tensor:
-        """ADMM on V = (X blurred, X, its two differences). The pixels of `coarse` lie at the flat indices `places`."""
+    def _salsa(self, coarse: Tensor, indices: Tensor, sharp: Tensor, basis: Tensor, mixing: Tensor, psf: PSF) -> Tensor:
+        """ADMM on V = (X blurred, X, its two differences). The pixels of `coarse` lie at the flat indices `indices`."""
         size = sharp.shape[1:]
         rows, columns = RealTransform((size[0], size[1]), True, sharp.device).frequencies()
         frequencies = rows, columns[: size[1] // 2 + 1]
@@ -111,15 +111,15 @@ class HySure(PairMethod[ScaledBasis]):
             differences = (image.roll(-1, axis) - image for axis in (1, 2))
             wanted = torch.stack([irfft2(spectrum * blur, size), image, *differences]).sub_(dual)
             # Each proximal step, less its argument, is the new multiplier.
-            dual[0].flatten(1)[:, places] = coarse_gain @ (coarse - basis @ wanted[0].flatten(1)[:, places])
+            dual[0].flatten(1)[:, indices] = coarse_gain @ (coarse - basis @ wanted[0].flatten(1)[:, indices])
             dual[1] = mix(sharp_gain, sharp - mix(mixing, wanted[1]))
             dual[2:] = wanted[2:] * -(threshold / wanted[2:].square().sum((0, 1)).sqrt()).clamp(max=1)
             split = wanted.add_(dual)
         return image
 
 
-def _peaks(image: Tensor, seen: Tensor) -> Tensor:
-    peaks = quantile(image.abs(), PEAK, seen)
+def _peaks(image: Tensor, valid: Tensor) -> Tensor:
+    peaks = quantile(image.abs(), PEAK, valid)
     return peaks.where(peaks > 0, 1)
 
 

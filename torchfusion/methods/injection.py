@@ -60,24 +60,24 @@ class InjectionImages:
         spatial = self.observations.coarse.spatial
         padding, matrices = "circular" if spatial.periodic else "replicate", []
         for axis, length in enumerate(spatial.size):
-            places = torch.arange(length, device=self.coarse.device) - spatial.psf.centre(axis)
-            matrices.append(polynomial_matrix(places / spatial.ratio, spatial.out_size[axis], padding))
+            coordinates = torch.arange(length, device=self.coarse.device) - spatial.psf.centre(axis)
+            matrices.append(polynomial_matrix(coordinates / spatial.ratio, spatial.out_size[axis], padding))
         return Separable(*matrices)
 
     @cached_property
-    def seen(self) -> Tensor:
+    def valid(self) -> Tensor:
         """(height, width): the valid mask, of the sharp pixels where all the images have data."""
         return torch.stack([item.footprint() for item in self.observations if item.valid_bands.any()]).all(0)
 
     def sharp_moments(self, *images: Tensor) -> Spectra:
         """Of the bands of `images` on the sharp grid, over the pixels with data."""
-        return moments_of(images, self.seen)
+        return moments_of(images, self.valid)
 
     def coarse_moments(self, *images: Tensor) -> Spectra:
         """The same on the coarse grid."""
         coarse = self.observations.coarse
-        seen = coarse.spatial(self.seen[None].to(self.coarse.dtype))[0] > 0.5
-        return moments_of(images, seen & coarse.complete)
+        valid = coarse.spatial(self.valid[None].to(self.coarse.dtype))[0] > 0.5
+        return moments_of(images, valid & coarse.complete)
 
     def partners(self) -> Tensor:
         """(bands,): the sharp band that each coarse band is most correlated with (Yokoya et al., 2017)."""
@@ -126,8 +126,8 @@ def intensity_weights(products: Tensor, partners: Tensor) -> Tensor:
     return weights
 
 
-def moments_of(images: Sequence[Tensor], seen: Tensor) -> Spectra:
-    """Of all their bands, within the valid mask `seen`. A flat band has no covariance with any."""
-    spectra = Spectra.of(torch.cat(list(images)), seen)
+def moments_of(images: Sequence[Tensor], valid: Tensor) -> Spectra:
+    """Of all their bands, within the valid mask `valid`. A flat band has no covariance with any."""
+    spectra = Spectra.of(torch.cat(list(images)), valid)
     varies = spectra.covariance.diagonal() > (FLAT * spectra.mean).square()
     return Spectra(spectra.mean, spectra.covariance * torch.outer(varies, varies), spectra.count)

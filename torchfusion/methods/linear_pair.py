@@ -44,7 +44,7 @@ class LinearPair:
     coarse: Tensor  # Y
     sharp: Tensor  # Z: the bands of all the other images. Their nodata is filled from Y.
     response: Tensor  # R, float64
-    seen: Tensor  # (height, width): the valid mask of Y
+    valid: Tensor  # (height, width): the valid mask of Y
 
     @classmethod
     def of(cls, observations: Observations) -> Self:
@@ -65,16 +65,16 @@ class LinearPair:
         return cls(image, sharp, response, coarse.has_data)
 
 
-def vertex_components(image: Tensor, usable: Tensor, count: int, runs: int = 1) -> Tensor:
+def vertex_components(image: Tensor, valid: Tensor, count: int, runs: int = 1) -> Tensor:
     """(bands, count), float64: endmembers by VCA (Nascimento and Bioucas-Dias, 2005), no more than there are bands.
 
     The spectra are projected on an affine subspace, as for noisy data. Each endmember is then the pixel that lies
     farthest along a random direction orthogonal to those before it. Of several `runs`, the largest simplex wins.
     """
-    spectra, generator = Spectra.of(image, usable), make_generator(CPU, FIT_SEED)
+    spectra, generator = Spectra.of(image, valid), make_generator(CPU, FIT_SEED)
     count = min(count, len(image))
     axes = eigh(spectra.covariance)[1][:, : count - 1]
-    centred = axes.T @ (image[:, usable].double() - spectra.mean[:, None])
+    centred = axes.T @ (image[:, valid].double() - spectra.mean[:, None])
     points = torch.cat([centred, centred.norm(dim=0).max().expand(1, centred.shape[1])])
     # Drawn among the bands, so that the signs of the axes do not matter.
     random = torch.randn(count, runs, len(image) + 1, generator=generator, dtype=torch.float64, device=CPU).to(axes)

@@ -64,7 +64,7 @@ class RFUSE(PairMethod[Sylvester]):
         pair = LinearPair.of(observations)
         variances = zip(observations, fit_spectral_model(observations).noise_variance, strict=True)
         noise = {id(item): variance.where(item.valid_bands, variance.max()) for item, variance in variances}
-        spectra = Spectra.of(pair.coarse, pair.seen)
+        spectra = Spectra.of(pair.coarse, pair.valid)
         vectors = eigh(spectra.products)[1][:, : self.subspace]
         weighted, mixing = vectors.T / noise[id(observations.coarse)], pair.response @ vectors
         from_sharp = mixing.T / torch.cat([noise[id(other)] for other in observations.others])
@@ -88,12 +88,12 @@ def _woodbury(coarse: Observation, eigenvalues: Tensor, residual: Tensor) -> Ten
     The paper diagonalises D D^T by the FFT. Its eigenvectors along each axis do that for any border. They solve it in
     one step, unless there is nodata or the blur is not separable.
     """
-    spatial, seen, modes = coarse.spatial, coarse.has_data, CoarseModes(coarse)
+    spatial, valid, modes = coarse.spatial, coarse.has_data, CoarseModes(coarse)
     power = modes.eigenvalues + eigenvalues
     dual, _ = conjugate_gradients(
-        lambda dual: seen * (spatial(spatial.adjoint(dual)) + eigenvalues * dual),
-        seen * residual,
-        lambda image: seen * modes.synthesise(modes.analyse(image) / power),
+        lambda dual: valid * (spatial(spatial.adjoint(dual)) + eigenvalues * dual),
+        valid * residual,
+        lambda image: valid * modes.synthesise(modes.analyse(image) / power),
         TOLERANCE,
         MOST_STEPS,
     )

@@ -45,7 +45,7 @@ class Zhang(Method[ZhangModel]):
         coarse = observations.coarse
         subspace = fit_subspace(observations, coarse_noise(observations))
         coefficients, guide = subspace.project(coarse), coarse.spatial(guide_image(observations, subspace.dtype))
-        usable = coarse.footprint() if coarse.has_holes else None
+        valid = coarse.footprint() if coarse.has_holes else None
         guide_mean = Spectra.of(guide, coarse.complete).mean.to(guide)[:, None, None]  # over the subspace's pixels
         # The coefficients have white noise of variance 1, so one impulse tells how much of it reaches each band.
         impulse = torch.zeros_like(coefficients[:1])
@@ -53,7 +53,7 @@ class Zhang(Method[ZhangModel]):
         images = (coarse.spatial.back_project(image) for image in (coefficients, guide - guide_mean, impulse))
         gains, shrinkages = [], []
         for y, x, response in zip(*(wavelet_bands(image, observations.periodic) for image in images), strict=True):
-            gain, residual = regress(y, x, usable, coarse.counts.max())
+            gain, residual = regress(y, x, valid, coarse.counts.max())
             gains.append(gain)
             shrinkages.append(_shrinkage(residual, response.square().sum() / coarse.ratio**2))
         return ZhangModel(subspace, guide_mean, tuple(gains), tuple(shrinkages))

@@ -380,6 +380,6 @@ def _sobel_magnitude(band: Tensor) -> Tensor:
     """With the outermost pixels taken as 0, as the toolbox has them. It is 0 beside nodata."""
     framed = F.pad(band[1:-1, 1:-1], (1, 1, 1, 1))
     down, across = framed[2:] - framed[:-2], framed[:, 2:] - framed[:, :-2]
-    slopes = torch.stack([down[:, :-2] + 2 * down[:, 1:-1] + down[:, 2:], across[:-2] + 2 * across[1:-1] + across[2:]])
-    squares = slopes.masked_fill(slopes.isnan().any(0), 0).square().sum(0)
+    sobel = torch.stack([down[:, :-2] + 2 * down[:, 1:-1] + down[:, 2:], across[:-2] + 2 * across[1:-1] + across[2:]])
+    squares = sobel.masked_fill(sobel.isnan().any(0), 0).square().sum(0)
     return squares.masked_fill(squares == 0, 1).sqrt() * (squares > 0)  # the root has no gradient at 0

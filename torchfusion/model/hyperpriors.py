@@ -12,7 +12,7 @@ from ..core.randomness import normal
 from ..observations.images import Observation
 from .likelihood import Likelihood, Term
 
-EXTRA_FREEDOM = 3  # Sigma ~ inverse-Wishart(Psi, eta = K + 3)
+EXTRA_DOF = 3  # Sigma ~ inverse-Wishart(Psi, eta = K + 3)
 # The paper's 1 / s^2 prior leaves the posterior improper at zero, where a weakly identified variance would drift.
 # An inverse-gamma prior worth this many pixels, around the first estimate, stops that and changes nothing else.
 NOISE_PRIOR_PIXELS = 2
@@ -65,9 +65,9 @@ def covariance_scale(coarse: Observation) -> Tensor:
     return 1 / coarse.spatial.psf.noise_gain
 
 
-def chi_square(freedom: Tensor, generator: Generator) -> Tensor:
+def chi_square(dof: Tensor, generator: Generator) -> Tensor:
     # torch.distributions takes no generator; this is the function that it calls.
-    return 2 * torch._standard_gamma(freedom / 2, generator=generator)
+    return 2 * torch._standard_gamma(dof / 2, generator=generator)
 
 
 def draw_inverse_gamma(count: Tensor, squares: Tensor, generator: Generator) -> Tensor:
@@ -75,9 +75,9 @@ def draw_inverse_gamma(count: Tensor, squares: Tensor, generator: Generator) -> 
     return squares / chi_square(count, generator)
 
 
-def draw_inverse_wishart(freedom: float, scale: Tensor, generator: Generator) -> Tensor:
+def draw_inverse_wishart(dof: float, scale: Tensor, generator: Generator) -> Tensor:
     """A covariance from inverse-Wishart(scale, freedom), by Bartlett's decomposition."""
-    diagonal = chi_square(freedom - torch.arange(len(scale), dtype=scale.dtype, device=scale.device), generator).sqrt()
+    diagonal = chi_square(dof - torch.arange(len(scale), dtype=scale.dtype, device=scale.device), generator).sqrt()
     bartlett = normal(scale, generator).tril(-1) + diagonal.diag()
     root = torch.linalg.solve_triangular(bartlett, torch.linalg.cholesky(scale).T, upper=False)
     return root.T @ root
@@ -88,7 +88,7 @@ def draw_covariance(position: Tensor, scale: Tensor, generator: Generator) -> Te
     pixels = position.flatten(1).double()
     scatter = pixels @ pixels.T
     scatter.diagonal().mul_(1 + 1e-12).add_(scale)  # the first keeps Psi from vanishing in the rounding
-    return draw_inverse_wishart(pixels.shape[1] + len(pixels) + EXTRA_FREEDOM, scatter, generator)
+    return draw_inverse_wishart(pixels.shape[1] + len(pixels) + EXTRA_DOF, scatter, generator)
 
 
 def draw_noise(term: Term, prior: NoisePrior, misfit: Tensor, generator: Generator) -> Tensor:

@@ -73,15 +73,15 @@ class Term(Stored, tag="likelihood term"):
 
     def add_precision(self, coefficients: Tensor, total: Tensor) -> Tensor:
         """Add F^T Lambda^-1 F U to the contiguous `total`."""
-        seen, mixing = self.observation, self.whitened_mixing
-        if not seen.commutes:
+        item, mixing = self.observation, self.whitened_mixing
+        if not item.commutes:
             return total.add_(self._back(self._whiten(self._forward(coefficients))))
-        bands = mix(mixing, seen.spatial(coefficients))
-        bands = bands.mul_(seen.valid) if seen.has_holes else bands
-        if seen.spatial.identity:
+        bands = mix(mixing, item.spatial(coefficients))
+        bands = bands.mul_(item.valid) if item.has_holes else bands
+        if item.spatial.identity:
             total.flatten(1).addmm_(mixing.T.to(total), bands.flatten(1))
         else:
-            seen.spatial.add_adjoint(mix(mixing.T, bands), total)
+            item.spatial.add_adjoint(mix(mixing.T, bands), total)
         return total
 
     def perturbation(self, generator: Generator, white: WhiteNoise = normal) -> Tensor:
@@ -144,8 +144,8 @@ class Likelihood(Stored, tag="likelihood"):
     def less(self, coefficients: Tensor) -> Observations:
         """The observations, with these coefficient images taken out of the coarse one."""
         coarse = self.coarse.observation
-        seen = mix(self.coarse.mixing, coarse.spatial(coefficients)).to(coarse.image)
-        return self.observations.with_item(coarse, replace(coarse, image=coarse.image - seen))
+        degraded = mix(self.coarse.mixing, coarse.spatial(coefficients)).to(coarse.image)
+        return self.observations.with_item(coarse, replace(coarse, image=coarse.image - degraded))
 
     def in_basis(self, basis: Tensor) -> Likelihood:
         """The same likelihood, of the v for which U = basis v."""
@@ -154,9 +154,9 @@ class Likelihood(Stored, tag="likelihood"):
 
     def through_layers(self) -> Likelihood:
         """The same likelihood, in which each D is the `forward` of its layers."""
-        seen = [replace(item, spatial=item.spatial.through_layers()) for item in self.observations]
-        terms = (replace(term, observation=item) for term, item in zip(self.terms, seen, strict=True))
-        return Likelihood(replace(self.observations, items=tuple(seen)), tuple(terms))
+        items = [replace(item, spatial=item.spatial.through_layers()) for item in self.observations]
+        terms = (replace(term, observation=item) for term, item in zip(self.terms, items, strict=True))
+        return Likelihood(replace(self.observations, items=tuple(items)), tuple(terms))
 
     def imputed(self, coefficients: Tensor, generator: Generator) -> Likelihood:
         return Likelihood(self.observations, tuple(term.imputed(coefficients, generator) for term in self.terms))

@@ -97,5 +97,5 @@ class _Reduced:
         self.constant -= inner(self.target, self.target)
 
     def residual(self, position: Tensor) -> Tensor:
-        seen = self.spatial(position).flatten(1)
-        return (self.root * seen if self.spatial.identity else self.root @ seen).sub_(self.target)
+        degraded = self.spatial(position).flatten(1)
+        return (self.root * degraded if self.spatial.identity else self.root @ degraded).sub_(self.target)

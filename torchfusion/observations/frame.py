@@ -55,18 +55,18 @@ class Frame(Stored, tag="frame"):
         )
         return padded[:, max(top, 0) :, max(left, 0) :][:, :height, :width]
 
-    def of(self, places: Tensor) -> Tensor:
-        """Where (2, height, width) `places` of the scene lie in the frame."""
-        pixels = self.warp.inverse(places)
+    def of(self, coordinates: Tensor) -> Tensor:
+        """Where (2, height, width) `coordinates` of the scene lie in the frame."""
+        pixels = self.warp.inverse(coordinates)
         return (pixels - pixels.new_tensor(self.corner)[:, None, None]) * self.ratio + self.ratio // 2
 
     def into(self, image: Tensor) -> Tensor:
         """W, of an image on the scene's grid. A rim that is thin everywhere is reflected, and any other is nodata."""
         pixels = (lattice([self.ratio * count for count in self.coarse_size]) - self.ratio // 2) / self.ratio
-        places = self.warp.at(pixels + pixels.new_tensor(self.corner)[:, None, None]).to(image.device)
-        last = places.new_tensor(self.size)[:, None, None] - 1
-        beyond = torch.maximum(-places, places - last).amax(0)
-        moved = _resampled(image, last - (last - places.abs()).abs())
+        coordinates = self.warp.at(pixels + pixels.new_tensor(self.corner)[:, None, None]).to(image.device)
+        last = coordinates.new_tensor(self.size)[:, None, None] - 1
+        beyond = torch.maximum(-coordinates, coordinates - last).amax(0)
+        moved = _resampled(image, last - (last - coordinates.abs()).abs())
         return moved if beyond.max() <= self.ratio else moved.masked_fill(beyond > 0.5, torch.nan)
 
     def blur(self, blur: Blur) -> Blur:
@@ -105,9 +105,9 @@ class FrameError(Stored, tag="frame error"):
         return self.frame.back_by_nearest(self.in_frame(generator))
 
 
-def _resampled(image: Tensor, places: Tensor) -> Tensor:
+def _resampled(image: Tensor, coordinates: Tensor) -> Tensor:
     """Nodata where the nearest pixel is."""
     valid = image.isfinite()
     if valid.all():
-        return sample_finely(image, places)
-    return sample_finely(fill_nodata(image, valid), places).where(nearest(valid, places), torch.nan)
+        return sample_finely(image, coordinates)
+    return sample_finely(fill_nodata(image, valid), coordinates).where(nearest(valid, coordinates), torch.nan)

@@ -110,7 +110,7 @@ class Observation(Stored, tag="observation"):
         return spectra if self.response is None else self.response @ spectra
 
     @cached_property
-    def unseen(self) -> Tensor | None:
+    def unobserved(self) -> Tensor | None:
         """(height, width) on the scene's grid: the pixels that no valid one draws on. None if there is no nodata."""
         if not self.has_holes:
             return None
@@ -126,13 +126,13 @@ class Observation(Stored, tag="observation"):
 class Observations(Stored, tag="observations"):
     """All images of one scene, in the caller's order.
 
-    The scene's last `hidden` channels are sharp bands in their own right, which the result leaves out.
+    The scene's last `own_channels` channels are sharp bands in their own right, which the result leaves out.
     `outlier_variance` is on the coarse image's grid: that of the detail which is lost where the sharp image is wrong.
     """
 
     items: tuple[Observation, ...]
     shape: tuple[int, int, int]  # of the scene
-    hidden: int = 0
+    own_channels: int = 0
     outlier_variance: Tensor | None = None
     floor: Tensor | None = None  # (bands,): the least value that each can have
     guess: Tensor | None = None  # another method's result, with NaN for nodata
@@ -175,11 +175,11 @@ class Observations(Stored, tag="observations"):
     @property
     def bands(self) -> int:
         """Of the result."""
-        return self.shape[0] - self.hidden
+        return self.shape[0] - self.own_channels
 
-    def without_hidden(self, by_image: Sequence[Tensor]) -> list[Tensor]:
+    def without_own_channels(self, by_image: Sequence[Tensor]) -> list[Tensor]:
         """Values by band, along the last axis, for each image as it was given."""
-        counts = (len(item.image) - self.hidden * (item is self.coarse) for item in self)
+        counts = (len(item.image) - self.own_channels * (item is self.coarse) for item in self)
         return [values[..., :count] for values, count in zip(by_image, counts, strict=True)]
 
     def with_guess(self, guess: Tensor) -> Observations:
@@ -235,14 +235,14 @@ class Observations(Stored, tag="observations"):
 
 def comparable_pixels(coarse: Observation, other: Observation) -> Tensor:
     """The coarse image's pixels that touch no nodata in either image, nor a border that is only approximately known."""
-    usable = coarse.complete if coarse.unmatched is None else coarse.complete & ~coarse.unmatched
+    valid = coarse.complete if coarse.unmatched is None else coarse.complete & ~coarse.unmatched
     rough_border = not (coarse.spatial.identity or (coarse.exact_at_border and other.exact_at_border))
     if not (other.has_holes or rough_border):
-        return usable
+        return valid
     spoilt = other.spatial.interpolate((~other.complete)[None].to(other.image)).abs()
     if rough_border:
         spoilt[:, [0, -1]] = spoilt[:, :, [0, -1]] = 1
-    return usable & (coarse.spatial(spoilt)[0].abs() < 1e-3)
+    return valid & (coarse.spatial(spoilt)[0].abs() < 1e-3)
 
 
 def observe(

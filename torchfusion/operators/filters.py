@@ -36,18 +36,18 @@ def blur(image: Tensor, sigma: float) -> Tensor:
 def _blur_matrix(length: int, sigma: float, dtype: torch.dtype, device: torch.device) -> BandedMatrix:
     reach = int(3 * sigma) + 1
     offsets = torch.arange(-reach, reach + 1, dtype=dtype, device=device)
-    places = torch.arange(length, device=device)[:, None] + offsets.long()
+    indices = torch.arange(length, device=device)[:, None] + offsets.long()
     taps = torch.softmax(-0.5 * (offsets / sigma).square(), 0)
-    return BandedMatrix(tap_matrix(fold_indices(places, length, "reflect"), taps, length))
+    return BandedMatrix(tap_matrix(fold_indices(indices, length, "reflect"), taps, length))
 
 
 def finest_detail(image: Tensor) -> Tensor:
     return image - blur(image, FINEST)
 
 
-def detail(image: Tensor, seen: Tensor, share: float) -> Tensor:
-    """Each pixel minus `share` of the mean of its four neighbours, of those that are `seen`."""
-    mask = seen.to(image.dtype)
+def detail(image: Tensor, valid: Tensor, share: float) -> Tensor:
+    """Each pixel minus `share` of the mean of its four neighbours, of those that are `valid`."""
+    mask = valid.to(image.dtype)
     mean = image.flatten(-2) @ mask.flatten() / mask.sum().clamp(min=1)
     centred = (image - mean[..., None, None]).mul_(mask)
     return centred.addcmul(sum_of_neighbours(centred), mask / sum_of_neighbours(mask).clamp(min=1), value=-share)

@@ -41,10 +41,10 @@ class PSF(Stored, tag="point spread function"):
             taps = mean_kernel(step.kernel.to(device, torch.float64)).flip(0, 1)
             return PSF(taps, (-((height - 1) // 2), -((width - 1) // 2)), 1, step.padding)
         if isinstance(step, Resize):
-            places = torch.arange(-2 * step.ratio, 3 * step.ratio, dtype=torch.float64, device=device)
-            line = step.profile(places - (step.ratio - 1) / 2)
+            indices = torch.arange(-2 * step.ratio, 3 * step.ratio, dtype=torch.float64, device=device)
+            line = step.profile(indices - (step.ratio - 1) / 2)
             first, last = line.nonzero()[[0, -1], 0].tolist()
-            line, first = line[first : last + 1], int(places[first])
+            line, first = line[first : last + 1], int(indices[first])
             return PSF(torch.outer(line, line), (first, first), int(step.ratio), "zeros")
         side, start = (step.ratio, (0, 0)) if isinstance(step, Decimate) else (1, (step.offset[0], step.offset[1]))
         return PSF(torch.full((side, side), side**-2.0, dtype=torch.float64, device=device), start, step.ratio)
@@ -95,9 +95,9 @@ class PSF(Stored, tag="point spread function"):
     def along(self, axis: int, outputs: int, length: int) -> tuple[Tensor, Tensor]:
         """(outputs, taps): the pixels that each output reads along one axis, and their weights."""
         steps = torch.arange(self.taps.shape[axis], device=self.taps.device)
-        places = (self.ratio * torch.arange(outputs, device=steps.device) + self.start[axis])[:, None] + steps
-        counted = (places >= 0) & (places < length) | (self.padding != "zeros")
-        return fold_indices(places, length, self.padding), self.factors()[axis] * counted
+        indices = (self.ratio * torch.arange(outputs, device=steps.device) + self.start[axis])[:, None] + steps
+        counted = (indices >= 0) & (indices < length) | (self.padding != "zeros")
+        return fold_indices(indices, length, self.padding), self.factors()[axis] * counted
 
     def centre(self, axis: int) -> Tensor:
         """Where on the fine grid the first output pixel is centred."""
@@ -107,8 +107,8 @@ class PSF(Stored, tag="point spread function"):
     def variance(self, axis: int) -> Tensor:
         """About its centre, in squared fine pixels. A kernel that sharpens has a negative one."""
         weights = self.taps.sum(1 - axis)
-        places = torch.arange(len(weights), device=weights.device) + (self.start[axis] - self.centre(axis))
-        return weights @ places.square() / weights.sum()
+        indices = torch.arange(len(weights), device=weights.device) + (self.start[axis] - self.centre(axis))
+        return weights @ indices.square() / weights.sum()
 
     def aliased(self, frequencies: Sequence[Tensor], spectrum: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """(..., rows, columns): the power at the coarse image's `frequencies`, for a scene of that `spectrum`."""

@@ -85,10 +85,10 @@ def _normalise(
     curves: np.ndarray, names: list[str], scene: np.ndarray, sensor: str, option: str = "bands"
 ) -> np.ndarray:
     """`curves` are relative to each band's peak."""
-    seen = curves.max(axis=1) >= LEAST_RESPONSE
-    if seen.all():
+    covered = curves.max(axis=1) >= LEAST_RESPONSE
+    if covered.all():
         return curves / curves.sum(axis=1, keepdims=True)
-    missed = [name for name, is_seen in zip(names, seen, strict=True) if not is_seen]
+    missed = [name for name, is_covered in zip(names, covered, strict=True) if not is_covered]
     kept = [name for name in names if name not in missed]
     listing = str(kept) if option == "bands" else f"[{', '.join(kept)}]"
     raise ValueError(

@@ -31,9 +31,9 @@ def keys(distance: Tensor) -> Tensor:
     return torch.where(distance <= 1, near, far)
 
 
-def sample(image: Tensor, places: Tensor, kernel: Callable[[Tensor], Tensor] = keys) -> Tensor:
-    """A (..., height, width) image at (2, ...) `places`, by cubic interpolation. Its border is replicated."""
-    steps, flat = torch.arange(-1, 3, device=image.device)[:, None], places.flatten(1)
+def sample(image: Tensor, coordinates: Tensor, kernel: Callable[[Tensor], Tensor] = keys) -> Tensor:
+    """A (..., height, width) image at (2, ...) `coordinates`, by cubic interpolation. Its border is replicated."""
+    steps, flat = torch.arange(-1, 3, device=image.device)[:, None], coordinates.flatten(1)
     flat = (flat if working_device(image.device) == image.device else flat.to(image.dtype)).to(image.device)
     nodes = flat.detach().floor().long()[:, None] + steps
     weights = kernel(flat[:, None] - nodes).to(image.dtype)
@@ -43,10 +43,10 @@ def sample(image: Tensor, places: Tensor, kernel: Callable[[Tensor], Tensor] = k
     for row, row_weight in zip(rows * image.shape[-1], weights[0], strict=True):
         for column, weight in zip(columns, weights[1], strict=True):
             total = torch.addcmul(total, pixels.gather(1, (row + column).expand(len(pixels), -1)), row_weight * weight)
-    return total.reshape(*image.shape[:-2], *places.shape[1:])
+    return total.reshape(*image.shape[:-2], *coordinates.shape[1:])
 
 
-def sample_finely(image: Tensor, places: Tensor) -> Tensor:
+def sample_finely(image: Tensor, coordinates: Tensor) -> Tensor:
     """As `sample`, with far less loss of fine detail: by the cubic O-MOMS spline, b + b'' / 42 for the B-spline b."""
 
     def spline(distance: Tensor) -> Tensor:
@@ -57,12 +57,12 @@ def sample_finely(image: Tensor, places: Tensor) -> Tensor:
     line = pole ** torch.arange(-10, 11, dtype=torch.float64, device=image.device).abs()
     line = (line / line.sum()).to(image.dtype)
     padded = F.pad(image, (2, 2, 2, 2), mode="replicate")
-    return sample(Blur(line[None], "replicate")(Blur(line[:, None], "replicate")(padded)), places + 2, spline)
+    return sample(Blur(line[None], "replicate")(Blur(line[:, None], "replicate")(padded)), coordinates + 2, spline)
 
 
-def nearest(image: Tensor, places: Tensor) -> Tensor:
+def nearest(image: Tensor, coordinates: Tensor) -> Tensor:
     """As `sample`, by the nearest pixel."""
-    rows, columns = (places[axis].round().long().clamp(0, image.shape[axis - 2] - 1) for axis in (0, 1))
+    rows, columns = (coordinates[axis].round().long().clamp(0, image.shape[axis - 2] - 1) for axis in (0, 1))
     return image[..., rows.to(image.device), columns.to(image.device)]
 
 
@@ -79,9 +79,9 @@ def lattice(size: Sequence[int], device: torch.device | str = "cpu") -> Tensor:
     return torch.stack(torch.meshgrid(*lines, indexing="ij"))
 
 
-def is_inside(places: Tensor, size: Sequence[int]) -> Tensor:
-    """Which of the (2, height, width) `places` lie less than a pixel past the outer pixels of an image of `size`."""
-    return ((places > -1) & (places < places.new_tensor(size)[:, None, None])).all(0)
+def is_inside(coordinates: Tensor, size: Sequence[int]) -> Tensor:
+    """Which (2, height, width) `coordinates` lie less than a pixel past the outer pixels of an image of `size`."""
+    return ((coordinates > -1) & (coordinates < coordinates.new_tensor(size)[:, None, None])).all(0)
 
 
 class Warp(Operator):
@@ -151,12 +151,12 @@ class Warp(Operator):
         )
         return torch.lerp(upper, lower, shares[0]) + torch.tensordot(self.slopes, pixels - inside, 1)
 
-    def inverse(self, places: Tensor) -> Tensor:
-        """The image's pixels, as (2, ...) fractional indices, that lie at these `places` of the scene."""
-        places = places.to(self.places.device)
-        pixels, undo = torch.zeros_like(places), torch.linalg.inv(self.slopes)
+    def inverse(self, coordinates: Tensor) -> Tensor:
+        """The image's pixels, as (2, ...) fractional indices, that lie at these `coordinates` of the scene."""
+        coordinates = coordinates.to(self.places.device)
+        pixels, undo = torch.zeros_like(coordinates), torch.linalg.inv(self.slopes)
         for _ in range(INVERSION_ROUNDS):
-            pixels = pixels + torch.tensordot(undo, places - self.at(pixels), 1)
+            pixels = pixels + torch.tensordot(undo, coordinates - self.at(pixels), 1)
         return pixels
 
     def span(self, window: Sequence[range]) -> list[tuple[float, float]]:

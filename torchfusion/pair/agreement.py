@@ -53,24 +53,24 @@ def differ_by_noise_alone(observations: Observations) -> bool:
         most = most_noise(item) if item.noise_variance is None else item.noise_variance.maximum(item.noise_floor)
         if (variance > EXCESS * most)[item.valid_bands].any():
             return False
-    usable, low = comparable_pixels(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
+    valid, low = comparable_pixels(coarse, sharp), coarse.spatial(sharp.image)[sharp.valid_bands]
     fitted = sharp.offset is not None and bool(sharp.offset.any())
-    if not (usable.any() and sharp.spatial.identity):  # a fitted blur is known too roughly to be undone in full
+    if not (valid.any() and sharp.spatial.identity):  # a fitted blur is known too roughly to be undone in full
         return not fitted
-    residual = coarse.image - mix(guide_gain(coarse.image, low, usable), low)
-    if HotPixels.fit(residual, low, usable).share(residual, low, usable).max() > 0.5:  # the response may miss them
+    residual = coarse.image - mix(guide_gain(coarse.image, low, valid), low)
+    if HotPixels.fit(residual, low, valid).share(residual, low, valid).max() > 0.5:  # the response may miss them
         return False
-    error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, usable, 1).square()
+    error, edges = low - predicted(observations, sharp)[sharp.valid_bands], detail(low, valid, 1).square()
     contrast = smooth(edges.sum(0))
-    inner = _inner(usable)
-    inner = inner if inner.sum() >= FEWEST_LINES**2 else usable
-    calm = error[:, inner & (contrast <= contrast[inner].median())].square().mean(1)
-    finest = detail(error, usable, 1)[:, usable].square().mean(1) / _finest_share(coarse.spatial.psf)
-    allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(usable.sum()))) * calm.minimum(finest)
-    signal = edges[:, usable].mean(1)
+    inner = _inner(valid)
+    inner = inner if inner.sum() >= FEWEST_LINES**2 else valid
+    flat = error[:, inner & (contrast <= contrast[inner].median())].square().mean(1)
+    finest = detail(error, valid, 1)[:, valid].square().mean(1) / _finest_share(coarse.spatial.psf)
+    allowed = (UNEVENNESS + CERTAINTY * math.sqrt(2 / int(valid.sum()))) * flat.minimum(finest)
+    signal = edges[:, valid].mean(1)
     if fitted:  # heavy noise biases the fit of a response
         allowed = allowed.minimum(FITTED_SHARE * signal)
-    return bool((error[:, usable].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
+    return bool((error[:, valid].square().mean(1) <= allowed + EXACT_SHARE * signal).all())
 
 
 def warn_of_mismatch(names: str, match: Geometry | GeometryFit | None, pixels: int) -> None:
@@ -168,10 +168,10 @@ def warn_of_discrepancy(observations: Observations, noise_variance: Sequence[Ten
             )
 
 
-def _inner(usable: Tensor) -> Tensor:
+def _inner(valid: Tensor) -> Tensor:
     """Without the pixels that see past the border."""
-    inner = torch.zeros_like(usable)
-    inner[2:-2, 2:-2] = usable[2:-2, 2:-2]
+    inner = torch.zeros_like(valid)
+    inner[2:-2, 2:-2] = valid[2:-2, 2:-2]
     return inner
 
 

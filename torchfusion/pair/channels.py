@@ -38,7 +38,7 @@ def stacked(observations: Observations, channels: Channels, low: Tensor) -> Obse
     total, start = bands + channels.count, bands
     items, images = list(observations.items), [coarse.image]
     noise, valid = [channels.noise_variance[observations.coarse_index]], [coarse.valid.expand_as(coarse.image)]
-    seen = coarse.has_data & coarse.complete if coarse.complete.any() else coarse.has_data
+    covered = coarse.has_data & coarse.complete if coarse.complete.any() else coarse.has_data
     for other in observations.others:
         own, variance = channels.own[index[id(other)]], channels.noise_variance[index[id(other)]]
         response = F.pad(other.respond(identity_like(variance, bands)) * ~own[:, None], (0, total - bands))
@@ -50,13 +50,13 @@ def stacked(observations: Observations, channels: Channels, low: Tensor) -> Obse
         if own.any():
             images.append((low if other is observations.others[0] else on_coarse_grid(observations, other))[own])
             noise.append(variance[own] * passed_noise(coarse, other).detach())
-            valid.append(other.valid_bands[own, None, None] & seen)
+            valid.append(other.valid_bands[own, None, None] & covered)
     extra = identity_like(noise[0], total - bands)
     joint = None if coarse.response is None else torch.block_diag(coarse.response, extra)
     whole = Observation(torch.cat(images), compact(torch.cat(valid)), joint, coarse.spatial, None, torch.cat(noise))
     fitted = coarse.noise_variance is None
     items[observations.coarse_index] = replace(whole, unmatched=coarse.unmatched, noise_is_fitted=fitted)
-    return replace(observations, items=tuple(items), shape=(total, *observations.size), hidden=total - bands)
+    return replace(observations, items=tuple(items), shape=(total, *observations.size), own_channels=total - bands)
 
 
 def predicted(observations: Observations, other: Observation) -> Tensor:
@@ -75,9 +75,9 @@ def on_coarse_grid(observations: Observations, other: Observation) -> Tensor:
         low = other.spatial(sharp.image)
         gain = guide_gain(other.image, low, comparable_pixels(other, sharp))
         start = mix(gain, sharp.image) + other.spatial.interpolate(other.image - mix(gain, low))
-    seen = coarse.spatial(other.spatial.back_project(other.image, start))
+    degraded = coarse.spatial(other.spatial.back_project(other.image, start))
     if not other.has_holes:
-        return seen
+        return degraded
     stand_in = predicted(observations, other)
-    clear = coarse.spatial(other.spatial.interpolate((~other.valid).to(seen)).abs()).abs() < 0.02
-    return stand_in + fill_nodata(seen - stand_in, clear)
+    valid = coarse.spatial(other.spatial.interpolate((~other.valid).to(degraded)).abs()).abs() < 0.02
+    return stand_in + fill_nodata(degraded - stand_in, valid)

@@ -98,7 +98,7 @@ def take_apart(
 
     `spatial` is the coarse sensor's, and `fit` has found gamma and d. Gradients reach the sharp part alone.
     """
-    images, places, valid, geometry = fit.images, fit.places, fit.images.valid, fit.geometry
+    images, coordinates, valid, geometry = fit.images, fit.coordinates, fit.images.valid, fit.geometry
 
     # 1. The tone curve.
     units = known.units if known else sharp.image.detach().abs().mean((1, 2), keepdim=True) + 1e-30
@@ -106,11 +106,11 @@ def take_apart(
 
     with torch.no_grad():
         # 2. Where the sharp image shows something else, it gives way to what the coarse one predicts of it.
-        outside = torch.maximum(*(fit.kernel.outside(each, images.size) for each in (places, images.nodes)))
+        outside = torch.maximum(*(fit.kernel.outside(each, images.size) for each in (coordinates, images.nodes)))
         outside /= images.spacing**2
         inside = images.shared & (outside < INSIDE)
-        wrong = geometry.mismatch.in_regions(geometry.mismatch.probability(images.coarse, fit.seen, inside))
-        weights, degraded = fit.weights * (1 - wrong + 1e-3), sample(fit.kernel(linear), places).double()
+        wrong = geometry.mismatch.in_regions(geometry.mismatch.probability(images.coarse, fit.sampled, inside))
+        weights, degraded = fit.weights * (1 - wrong + 1e-3), sample(fit.kernel(linear), coordinates).double()
         reverse = known.reverse if known else _reverse(images.coarse, degraded, fit, weights)
         expected = mix(reverse[:, :-1], images.coarse) + reverse[:, -1:, None]
         right = valid & ~unmatched(wrong)
@@ -121,19 +121,19 @@ def take_apart(
     with torch.no_grad():
         # 3. The regression A, and what it leaves, less the hot pixels and the spots.
         low, image = fit.kernel(linear), coarse.image.double()
-        degraded, seen = sample(low, places).double(), coarse.valid & is_inside(places, images.size)
-        seen = seen if seen.any() else valid  # a single line of pixels may all have moved out
+        degraded, compared = sample(low, coordinates).double(), coarse.valid & is_inside(coordinates, images.size)
+        compared = compared if compared.any() else valid  # a single line of pixels may all have moved out
         regressors = fit.whitened(degraded) * images.reduction.sharp.any(0)[:, None, None]
         gain = known.gain if known else regression(fit.whitened(image), regressors, weights)
-        residual = fill_nodata(image - mix(gain, degraded), seen.expand_as(image))
-        hot_pixels = known.hot_pixels if known else HotPixels.fit(residual, fit.seen, seen)
-        heat = hot_pixels.share(residual, fit.seen, seen)
-        hot = heat * (residual - fill_nodata(residual, (seen & (heat == 0)).expand_as(image)))
+        residual = fill_nodata(image - mix(gain, degraded), compared.expand_as(image))
+        hot_pixels = known.hot_pixels if known else HotPixels.fit(residual, fit.sampled, compared)
+        heat = hot_pixels.share(residual, fit.sampled, compared)
+        hot = heat * (residual - fill_nodata(residual, (compared & (heat == 0)).expand_as(image)))
         residual -= hot
         spots = known.spots if known else Spots.fit(geometry.mismatch.canonical, images.coarse, valid)
         if geometry.mismatch.has_spots:
             to_bands = gain @ torch.linalg.pinv(spots.canonical.mixing @ images.reduction.sharp.double())
-            residual -= mix(to_bands, spots.excess(images.coarse, fit.seen, images.shared, wrong))
+            residual -= mix(to_bands, spots.excess(images.coarse, fit.sampled, images.shared, wrong))
 
         # 4. Its pixels go back to their places. Those of A Z need no interpolation.
         pixels, field = lattice(valid.shape, valid.device), fit.displacement.field / images.spacing
@@ -147,7 +147,7 @@ def take_apart(
             mix(components.projector, residual),
             images.spacing * mix(components.projector @ gain, gradient_at(low, images.nodes).double()),
             outside,
-            seen,
+            compared,
             images.grid,
             fit.spectra,
         )

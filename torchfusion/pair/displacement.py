@@ -68,8 +68,8 @@ class Displacement:
         def forward(amplitudes: Tensor) -> Tensor:
             return whiten((gradient * synthesise(amplitudes)[:, :, None]).sum(1), whitening) * root_weights
 
-        def adjoint(image: Tensor, slopes: Tensor = gradient) -> Tensor:
-            return analyse((slopes * whiten(image * root_weights, whitening)[:, None]).sum(2))
+        def adjoint(image: Tensor, gradients: Tensor = gradient) -> Tensor:
+            return analyse((gradients * whiten(image * root_weights, whitening)[:, None]).sum(2))
 
         def solve(data: Tensor, root: Tensor) -> Tensor:
             information = (gradient * root_weights).square().sum(1).mean() * whitening.square().mean()

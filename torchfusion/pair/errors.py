@@ -54,8 +54,9 @@ class LocalErrors:
         self._solution: Tensor | None = None
 
     def fit(self, displacement: Displacement) -> ErrorVariances:
-        levels, slopes = self.grid.fit(self.grid.power(self.residual), self.spectra).float(), self.gradient.flatten(2)
-        typical = (slopes @ slopes.mT).mean(0) / self.valid.sum()
+        levels = self.grid.fit(self.grid.power(self.residual), self.spectra).float()
+        gradients = self.gradient.flatten(2)
+        typical = (gradients @ gradients.mT).mean(0) / self.valid.sum()
         typical += (ROUNDING * typical.diagonal() + 1e-30).diag()
         found = ErrorVariances(levels[:, 1:], levels[:, 0].clamp(LEAST_NOISE, 1), typical)
         root = torch.linalg.cholesky(typical.double())

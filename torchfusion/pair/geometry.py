@@ -44,10 +44,10 @@ def toned(image: Tensor, gamma: float) -> Tensor:
     return image if gamma == 1 else image.sign() * image.abs() ** gamma
 
 
-def gradient_at(low: Tensor, places: Tensor) -> Tensor:
+def gradient_at(low: Tensor, coordinates: Tensor) -> Tensor:
     """(2, bands, height, width), per sharp pixel."""
-    steps = SLOPE_STEP * places.new_tensor([[1, -1, 0, 0], [0, 0, 1, -1]])
-    around = sample(low, places[:, None] + steps[..., None, None]).transpose(0, 1)
+    steps = SLOPE_STEP * coordinates.new_tensor([[1, -1, 0, 0], [0, 0, 1, -1]])
+    around = sample(low, coordinates[:, None] + steps[..., None, None]).transpose(0, 1)
     return (around[0::2] - around[1::2]) / (2 * SLOPE_STEP)
 
 
@@ -93,7 +93,7 @@ class GeometryFit:
     def settle(self, error: Tensor | None) -> None:
         """Let the displacement take what it can of the `error`, and fit the residual's spectrum and weights anew."""
         if error is not None:
-            gradient = mix(self.mixing, gradient_at(self.low, self.places).double()) * self.images.valid
+            gradient = mix(self.mixing, gradient_at(self.low, self.coordinates).double()) * self.images.valid
             self.displacement.refine(gradient, error, self.whitening, self.weights.sqrt())
         if self.known is None:
             self._fit_levels()
@@ -108,7 +108,7 @@ class GeometryFit:
     def mismatch(self) -> Mismatch:
         if self.known is not None:
             return self.known.mismatch
-        return Mismatch.fit(self.images.coarse, self.seen, self.images.valid)
+        return Mismatch.fit(self.images.coarse, self.sampled, self.images.valid)
 
     @property
     def geometry(self) -> Geometry:
@@ -116,7 +116,7 @@ class GeometryFit:
         return self.known or Geometry(*fitted, self.trust, self.agreement)
 
     @property
-    def places(self) -> Tensor:
+    def coordinates(self) -> Tensor:
         return self.images.nodes + self.displacement.field
 
     @property
@@ -147,7 +147,7 @@ class GeometryFit:
         kernel = kernel or self.kernel
         if self.family is None or kernel.padding != "zeros":
             return coarse
-        return coarse / kernel.coverage(self.places, self.images.size).clamp(min=0.1)
+        return coarse / kernel.coverage(self.coordinates, self.images.size).clamp(min=0.1)
 
     def cost(self, kernel: Kernel, weights: Tensor | None = None) -> float:
         """Minus twice the log likelihood per pixel of another kernel, with all else as it is."""
@@ -156,7 +156,7 @@ class GeometryFit:
 
     def by_taps(self) -> Tensor:
         """(2 taps, sharp channels, height, width): the derivatives of the degraded image."""
-        return torch.cat([self.kernel.by_taps(axis, self.linear, self.places) for axis in (0, 1)])
+        return torch.cat([self.kernel.by_taps(axis, self.linear, self.coordinates) for axis in (0, 1)])
 
     def jacobian(self, changes: Tensor) -> Tensor:
         """(changes, error's size): what `changes` of the degraded image take off the `error`, beyond a refit."""
@@ -180,14 +180,14 @@ class GeometryFit:
     def _look(self) -> None:
         self.linear = toned(self.images.sharp, self.gamma)
         self.low = self.kernel(self.linear)
-        self.seen = sample(self.low, self.places).double()
-        self.coarse, self.degraded = self.whitened(self.undimmed(self.images.coarse)), self.whitened(self.seen)
+        self.sampled = sample(self.low, self.coordinates).double()
+        self.coarse, self.degraded = self.whitened(self.undimmed(self.images.coarse)), self.whitened(self.sampled)
 
     def _whitened_pair(self, kernel: Kernel) -> tuple[Tensor, Tensor]:
         """`coarse` and `degraded`, under another kernel."""
         dimmed = "zeros" in (kernel.padding, self.kernel.padding)
         coarse = self.whitened(self.undimmed(self.images.coarse, kernel)) if dimmed else self.coarse
-        return coarse, self.whitened(sample(kernel(self.linear), self.places).double())
+        return coarse, self.whitened(sample(kernel(self.linear), self.coordinates).double())
 
     def _weigh(self) -> None:
         """New weights, and the `error`: the residual in units of its deviation at each pixel."""
@@ -196,8 +196,8 @@ class GeometryFit:
         residual = self.canonical.residual(self.coarse, self.degraded)
         self.weights = self.canonical.weights(self.coarse, self.degraded, self.images.valid)
         if self.known is None:
-            freedom = int(self.images.valid.sum()) - len(self.coarse) - len(self.degraded)
-            self.precision = self.trusts * freedom / ((self.weights * residual.square()).sum((1, 2)) + 1e-30)
+            dof = int(self.images.valid.sum()) - len(self.coarse) - len(self.degraded)
+            self.precision = self.trusts * dof / ((self.weights * residual.square()).sum((1, 2)) + 1e-30)
         self.error = residual * (self.weights * self.precision[:, None, None]).sqrt()
 
     def _step(self, settle_tone: bool) -> Tensor:
@@ -209,7 +209,7 @@ class GeometryFit:
             offsets.append(self.parameters)
             limits.append(self.family.most_steps)
         if self.tone_mode is not None:
-            changes.append(sample(self.kernel(self.linear * (self.linear.abs() + DARK).log()), self.places)[None])
+            changes.append(sample(self.kernel(self.linear * (self.linear.abs() + DARK).log()), self.coordinates)[None])
             precisions.append(self.error.new_tensor([[LOG_TONE_SD**-2]]))
             offsets.append(self.error.new_tensor([math.log(self.gamma / self.tone_mode)]))
             limits.append(self.error.new_tensor([MOST_TONE_STEP]))
@@ -236,7 +236,7 @@ class GeometryFit:
         Until it is left out, it spoils the fit so much that only a spot in its middle shows.
         """
         mismatch = self.mismatch
-        wrong = mismatch.probability(self.images.coarse, self.seen, self.images.shared)
+        wrong = mismatch.probability(self.images.coarse, self.sampled, self.images.shared)
         rest = replace(self.images, excluded=unmatched(wrong if spots_too else mismatch.in_regions(wrong)))
         if rest.comparable and not torch.equal(rest.valid, self.images.valid):
             self.images = rest
@@ -245,8 +245,8 @@ class GeometryFit:
     def _choose_border(self) -> None:
         def cost(kernel: Kernel) -> float:
             residual = self.canonical.residual(*self._whitened_pair(kernel))
-            surprise = self.canonical.pooled(residual.square())[self.images.valid].log1p().sum()
-            return float(surprise) + BORDER_EVIDENCE[kernel.padding]
+            distance = self.canonical.pooled(residual.square())[self.images.valid].log1p().sum()
+            return float(distance) + BORDER_EVIDENCE[kernel.padding]
 
         best = min((replace(self.kernel, padding=padding) for padding in PADDINGS), key=cost)
         if best.padding != self.kernel.padding:

@@ -24,7 +24,7 @@ from .kernel import usual_kernel
 
 MOST_COMPONENTS, MOST_SHARP_BANDS = 12, 9  # enough to place the pixels
 PIXELS_PER_CHANNEL = 12  # so that a regression on few pixels leaves a residual to go by
-CLEAR = 0.97  # the share of a coarse pixel's footprint in which the sharp image must have data
+LEAST_COVER = 0.97  # the share of a coarse pixel's footprint in which the sharp image must have data
 
 
 @dataclass(frozen=True)
@@ -83,17 +83,17 @@ class PairImages:
     @cached_property
     def shared(self) -> Tensor:
         """The coarse pixels that both images saw."""
-        return self.coarse_valid & self.clear(self.nodes)
+        return self.coarse_valid & self.covered(self.nodes)
 
     @cached_property
     def valid(self) -> Tensor:
         """Those of them that count."""
         return self.shared if self.excluded is None else self.shared & ~self.excluded
 
-    def clear(self, places: Tensor) -> Tensor:
+    def covered(self, coordinates: Tensor) -> Tensor:
         """Where the sharp image has data all around."""
-        inside = is_inside(places, self.size)
-        return inside if self._seen_share is None else inside & (sample(self._seen_share, places) > CLEAR)
+        inside = is_inside(coordinates, self.size)
+        return inside if self._valid_share is None else inside & (sample(self._valid_share, coordinates) > LEAST_COVER)
 
     def bridged(self, image: Tensor) -> Tensor:
         """Filled from the valid pixels. That is linear, so it keeps what a regression finds between two images."""
@@ -111,7 +111,7 @@ class PairImages:
         return len(self.coarse) > 0 and len(self.sharp) > 0 and self.chance < 0.5
 
     @cached_property
-    def _seen_share(self) -> Tensor | None:
+    def _valid_share(self) -> Tensor | None:
         if self.sharp_valid.all():
             return None
         return usual_kernel(self.spacing, self.nodes)(self.sharp_valid[None].float())[0]

@@ -72,10 +72,10 @@ class Kernel:
 
     def stretched(self, scale: Tensor, shift: Tensor | float = 0.0, radius: int | None = None) -> Kernel:
         """Widened `scale` times about its centre and then shifted, by interpolating its cumulative sums."""
-        edges = _edges(radius or self.radius, self.profiles)
-        places = (edges - (self.centre + shift)[:, None]) / scale[:, None] + self.centre[:, None] + self.radius + 0.5
+        edges = _edges(radius or self.radius, self.profiles) - (self.centre + shift)[:, None]
+        coordinates = edges / scale[:, None] + self.centre[:, None] + self.radius + 0.5
         sums = F.pad(running_sum(self.profiles, 1), (1, 0))
-        lines = [sample(line[None], torch.stack([0 * at, at])) for line, at in zip(sums, places, strict=True)]
+        lines = [sample(line[None], torch.stack([0 * at, at])) for line, at in zip(sums, coordinates, strict=True)]
         return Kernel(_from_sums(torch.stack(lines)), self.padding)
 
     def __call__(self, image: Tensor) -> Tensor:
@@ -90,26 +90,26 @@ class Kernel:
         matrix = BandedMatrix(tap_matrix(fold_indices(read, length, self.padding), weights, length))
         return matrix.along_columns(image) if axis else matrix.down_rows(image)
 
-    def by_taps(self, axis: int, image: Tensor, places: Tensor) -> Tensor:
+    def by_taps(self, axis: int, image: Tensor, coordinates: Tensor) -> Tensor:
         """(taps, bands, height, width): the derivative of Z * k in each tap along `axis`, at the nearest pixels."""
-        lines, places = self.along(1 - axis, image), places.round().long()
-        lines, (across, along) = (lines, places) if axis else (lines.mT, places.flip(0))
+        lines, coordinates = self.along(1 - axis, image), coordinates.round().long()
+        lines, (across, along) = (lines, coordinates) if axis else (lines.mT, coordinates.flip(0))
         read = fold_indices(along + self.taps[:, None, None], lines.shape[2], self.padding)
         return lines[:, across.clamp(0, lines.shape[1] - 1), read].transpose(0, 1)
 
-    def coverage(self, places: Tensor, size: Size) -> Tensor:
-        """The share of the kernel that the padding leaves at each of the `places`."""
+    def coverage(self, coordinates: Tensor, size: Size) -> Tensor:
+        """The share of the kernel that the padding leaves at each of the `coordinates`."""
         rows, columns = (
-            self._counted(places[axis, ..., None].round() + self.taps, size[axis]).double() @ self.profiles[axis]
+            self._counted(coordinates[axis, ..., None].round() + self.taps, size[axis]).double() @ self.profiles[axis]
             for axis in (0, 1)
         )
         return rows * columns
 
-    def outside(self, places: Tensor, size: Size) -> Tensor:
-        """At each of the `places`, the square of the mean distance that the kernel sees past the border."""
-        total = torch.zeros_like(places[0])
+    def outside(self, coordinates: Tensor, size: Size) -> Tensor:
+        """At each of the `coordinates`, the square of the mean distance that the kernel sees past the border."""
+        total = torch.zeros_like(coordinates[0])
         for axis in (0, 1):
-            read = places[axis, ..., None] + self.taps
+            read = coordinates[axis, ..., None] + self.taps
             total += ((read - read.clamp(0, size[axis] - 1)).abs() @ self.profiles[axis].abs()).square()
         return total
 

@@ -30,7 +30,7 @@ from .kernel import Kernel
 from .noise import flat_region_noise
 from .outliers import NEGLIGIBLE, unmatched
 from .regridding import with_one_blur
-from .sharp_psf import CAUTIOUS, EXACT, inverse, undone
+from .sharp_psf import EXACT, REGULARISED, inverse, undone
 
 # In coarse pixels. Deconvolving the residual by more than an MTF of 0.29 at Nyquist rings. Misplacement widens a fitted
 # PSF too, so as the images agree less, that bound falls to the width of the pixel itself.
@@ -127,7 +127,7 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
             degraded = torch.lerp(narrow, wide, doubt)
             change = (mix(model.discrepancy.gain, degraded) + parts.residual - image).to(image)
         image = image + change
-    guide = undone(guide, sharp.spatial.psf, CAUTIOUS)
+    guide = undone(guide, sharp.spatial.psf, REGULARISED)
     low, variance = spatial(guide), _lost_variance(observations, guide, 1 - (1 - wrong) * (1 - doubt**2))
     if doubt > NEGLIGIBLE:  # a match that may be chance lends only so much of its detail
         guide = torch.lerp(guide, spatial.back_project(low), doubt)
@@ -161,7 +161,7 @@ def _channels(observations: Observations, discrepancy: Discrepancy | None) -> Ch
             return item.noise_floor if discrepancy is None else discrepancy.coarse_noise
         if item is not sharp or discrepancy is None:
             return flat_region_noise(Filled.of(with_nan(item)))
-        variance = discrepancy.sharp_noise * inverse(sharp.spatial.psf, CAUTIOUS).noise_gain.clamp(max=1)
+        variance = discrepancy.sharp_noise * inverse(sharp.spatial.psf, REGULARISED).noise_gain.clamp(max=1)
         grain = (GRAIN * discrepancy.units.flatten()).square() * (len(observations) == 2 and len(variance) == 1)
         return (variance - grain).maximum(LEAST_NOISE * variance)
 

@@ -16,7 +16,7 @@ ACTIVITY_SCALES = 1.2, 1.5  # pixels: detail coarser than the noise's, so that t
 STRATA, FLAT_SHARE = 6, 0.3  # noise may grow with the signal, so each range of brightness gives its flattest pixels
 OVERLAP = 4  # neighbouring values of the finest detail that count as one
 # The flattest tenth of the 8 x 8 blocks of white noise has this share of its variance.
-BLOCK, CALMEST, CALM_SHARE = 8, 0.1, 0.68
+BLOCK, FLATTEST, FLAT_VARIANCE = 8, 0.1, 0.68
 MOST_PIXELS = 2**16
 
 
@@ -27,8 +27,8 @@ def most_noise(observation: Observation) -> Tensor:
     if not squares.numel():
         return observation.noise_floor
     total, share = (F.avg_pool2d(each, BLOCK, ceil_mode=True) for each in (squares * known, known.to(squares)))
-    calm = (total / share).where(share > 0.5, torch.nan).flatten(1).double().nanquantile(CALMEST, 1)
-    return (calm / CALM_SHARE).nan_to_num().maximum(observation.noise_floor)
+    flat = (total / share).where(share > 0.5, torch.nan).flatten(1).double().nanquantile(FLATTEST, 1)
+    return (flat / FLAT_VARIANCE).nan_to_num().maximum(observation.noise_floor)
 
 
 def flat_region_noise(sharp: Filled) -> Tensor:

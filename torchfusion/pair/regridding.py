@@ -30,19 +30,19 @@ from .search import HIGH_PASS
 OVERHANG = 0.51  # of a pixel: a regular pixel further than this past the last true one is nodata
 
 
-def guide_gain(image: Tensor, low: Tensor, usable: Tensor) -> Tensor:
+def guide_gain(image: Tensor, low: Tensor, valid: Tensor) -> Tensor:
     """A: the regression of the image's detail on that of `low`, on the same grid."""
     with torch.no_grad():
-        return regress(detail(image, usable, HIGH_PASS), detail(low, usable, HIGH_PASS), usable, usable.sum())[0]
+        return regress(detail(image, valid, HIGH_PASS), detail(low, valid, HIGH_PASS), valid, valid.sum())[0]
 
 
-def moved(image: Tensor, usable: Tensor, seen: Tensor, lows: Sequence[Tensor], maps: Sequence[Tensor]) -> Tensor:
+def moved(image: Tensor, valid: Tensor, has_data: Tensor, lows: Sequence[Tensor], maps: Sequence[Tensor]) -> Tensor:
     """Y'. `lows` are L and L'. `maps` are the true pixels' indices on the regular grid, and the other way round.
 
-    Where the image was not `seen`, Y - A L is filled: a stand-in for Y would leave all its missing detail in there.
+    Outside `has_data`, Y - A L is filled: a stand-in for Y would leave all its missing detail in there.
     """
-    gain, (forth, back) = guide_gain(image, lows[0], usable), maps
-    residual = fill_nodata(image - mix(gain, lows[0]), seen.expand_as(image))
+    gain, (forth, back) = guide_gain(image, lows[0], valid), maps
+    residual = fill_nodata(image - mix(gain, lows[0]), has_data.expand_as(image))
     regular = sample(residual, back)
     return mix(gain, lows[1]) + regular + sample(residual - sample(regular, forth), back)  # one back-projection
 
@@ -82,21 +82,19 @@ def regridded(image: Tensor, blurs: list[Blur], warp: Warp, grid: Grid, sharp: T
     """The `image` that `blurs` and `warp` made, on the regular `grid` over `sharp`. NaN is nodata in all three."""
     size, device = (sharp.shape[1], sharp.shape[2]), image.device
     first = torch.tensor(grid.offset, dtype=torch.float64, device=device)[:, None, None]
-    nodes, places = (
-        first + grid.ratio * lattice(grid.size(size), device),
-        warp.at(lattice(warp.size, device)).to(device),
-    )
-    back, (filled, valid) = warp.inverse(nodes).to(device), find_nodata(image)
+    nodes = first + grid.ratio * lattice(grid.size(size), device)
+    coordinates = warp.at(lattice(warp.size, device)).to(device)
+    back, (filled, by_band) = warp.inverse(nodes).to(device), find_nodata(image)
     guide, guide_valid = find_nodata(sharp)
     low = Degradation.of(blurs, size, device)(guide)
-    seen = image.isfinite().any(0)
-    usable = seen & is_inside(places, size)
+    has_data = image.isfinite().any(0)
+    valid = has_data & is_inside(coordinates, size)
     if guide_valid[0].numel() > 1:
-        usable = usable & (sample(guide_valid.any(0).to(low), places) > 0.5)
-    lows = sample(low, places), low[:, grid.offset[0] :: grid.ratio, grid.offset[1] :: grid.ratio]
-    regular = moved(filled, usable, seen, lows, ((places - first) / grid.ratio, back))
+        valid = valid & (sample(guide_valid.any(0).to(low), coordinates) > 0.5)
+    lows = sample(low, coordinates), low[:, grid.offset[0] :: grid.ratio, grid.offset[1] :: grid.ratio]
+    regular = moved(filled, valid, has_data, lows, ((coordinates - first) / grid.ratio, back))
     limits = back.new_tensor(warp.size)[:, None, None] - 1
-    known = nearest(valid, back) & ((back > -OVERHANG) & (back < limits + OVERHANG)).all(0)
+    known = nearest(by_band, back) & ((back > -OVERHANG) & (back < limits + OVERHANG)).all(0)
     return regular.masked_fill(~known, torch.nan)
 
 

@@ -35,16 +35,16 @@ def best_offsets(images: PairImages, textures: Tensor, reach: int) -> Tensor:
     size, lags = [length + reach for length in textures.shape[2:]], torch.arange(-reach, reach + 1, device=device)
     spectra, scores, offsets = torch.fft.rfft2(targets, s=size).conj()[..., None, :, :], [], []
     for phase in lattice((PHASES, PHASES), device).flatten(1).T / PHASES:
-        places = images.nodes + (images.steps @ phase)[:, None, None]
-        guide = torch.fft.rfft2(texture(sample(low, places), images.clear(places)), s=size)
+        coordinates = images.nodes + (images.steps @ phase)[:, None, None]
+        guide = torch.fft.rfft2(texture(sample(low, coordinates), images.covered(coordinates)), s=size)
         cross = torch.fft.irfft2(spectra * guide, s=size)[..., (lags % size[0])[:, None], lags % size[1]]
         cross = cross.flatten(-2).movedim(-1, 2)
         scores.append(-torch.logdet(identity_like(guide.real) - MOST_CORRELATION * cross.mT @ cross))
         offsets.append(torch.cartesian_prod(lags, lags) + phase)
     found, chance = torch.cat(scores, -1)
     best, where = found.max(1)
-    clear = best - found[:, len(lags) ** 2 // 2] > CLEARANCE * (chance.amax(1) - chance.mean(1))
-    return (torch.cat(offsets)[where] * clear[:, None]) @ images.steps.T
+    significant = best - found[:, len(lags) ** 2 // 2] > CLEARANCE * (chance.amax(1) - chance.mean(1))
+    return (torch.cat(offsets)[where] * significant[:, None]) @ images.steps.T
 
 
 def texture(image: Tensor, valid: Tensor) -> Tensor:

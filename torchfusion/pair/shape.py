@@ -9,7 +9,7 @@ from .geometry import GeometryFit
 from .kernel import Kernel
 
 ROUNDS = 3
-CONVINCING = 6.0  # the log Bayes factor at which a departure is taken
+LOG_BAYES_FACTOR = 6.0  # the log Bayes factor at which a departure is taken
 ENVELOPE, SMOOTHNESS = 1.6, (0.3, 1.0)  # of the departure's prior, in units of the kernel's deviation
 LOBES = 2.0  # the fall in cost per pixel that earns negative taps, which resampling has and optics have not
 TAILS = (3e-3, 1e-3, 1e-4)  # masses that may be dropped from each end
@@ -42,7 +42,7 @@ def _step(fit: GeometryFit) -> Tensor | None:
     information, slope, taps = jacobian @ jacobian.T, jacobian @ fit.error.flatten(), kernel.taps.double()
     deviations = kernel.variance(fit.images.spacing).clamp(min=0.25).sqrt().clamp(min=fit.images.spacing / 4)
     envelopes = _bell(taps - kernel.centre[:, None], ENVELOPE * deviations[:, None])
-    sizes, best, step = torch.logspace(-7, 0, 15, dtype=taps.dtype, device=taps.device)[:, None], CONVINCING, None
+    sizes, best, step = torch.logspace(-7, 0, 15, dtype=taps.dtype, device=taps.device)[:, None], LOG_BAYES_FACTOR, None
     for smoothness in SMOOTHNESS:
         lengths = smoothness * deviations[:, None, None]
         roots = envelopes[..., None] * _bell(taps[:, None] - taps, lengths) * (1 + 3.5 * lengths).sqrt()

@@ -15,7 +15,7 @@ from .kernel import Kernel
 
 RADIUS = 5  # taps either side, of the inverse; that of a half-pixel shift has fallen to 1% there
 FREQUENCIES = 128
-EXACT, CAUTIOUS = 0.01, 0.5  # regularisation weights of the inverse: to compare the images, and for the result
+EXACT, REGULARISED = 0.01, 0.5  # regularisation weights of the inverse: to compare the images, and for the result
 MOST_VARIANCE = 0.3  # of one three-tap filter, which then erases no frequency
 
 

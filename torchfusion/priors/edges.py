@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 
 from ..core.blocks import Scratch, allocate, row_strips
 from ..core.linalg import identity_like
-from ..core.pixel_matrices import apply_lower, cholesky_, invert_, mirror_, pack, packed_places, packed_size
+from ..core.pixel_matrices import apply_lower, cholesky_, invert_, mirror_, pack, packed_indices, packed_size
 from ..core.randomness import WhiteNoise, normal
 from ..core.tags import Stored
 from ..operators.filters import smooth_
@@ -23,7 +23,7 @@ from .stationary import Matern
 # Chosen on 18 problems made from 7 public scenes.
 STRENGTH = 0.75  # a pixel has two edges, which would count it twice
 OWN_SHARE = 0.6  # how far the estimate's own differences are believed
-CALM_SHARE = 0.2  # of the mean activity: what a flat area keeps
+FLAT_SHARE = 0.2  # of the mean activity: what a flat area keeps
 RIDGE = 1e-4  # relative; keeps the inverses sound in float32
 LEVEL_PRECISION = 1e-5  # differences leave the level free; this pins it where no image does
 PRECONDITIONER_OFFSET = 1e-2
@@ -40,37 +40,37 @@ class EdgeStatistics(Stored, tag="edge statistics"):
     """What the differences between neighbours look like over a whole scene.
 
     whitener: lower triangular, (K, K). After it they have unit covariance, and the leading components still lead.
-    hidden: the covariance, so whitened, of the part of them that the images do not reveal.
+    undetermined: the covariance, so whitened, of the part of them that the images do not reveal.
     """
 
     whitener: Tensor
-    hidden: Tensor
+    undetermined: Tensor
     leading: int  # this many components get a full covariance per pixel; the others share one number
 
     @staticmethod
-    def of(estimate: Tensor, hidden: Tensor, seen: Tensor | None, leading: int) -> EdgeStatistics:
-        """From a posterior's mean over the `seen` pixels, and the covariance that it leaves a difference, (K, K)."""
-        total = _edge_covariance(estimate, seen) + hidden
+    def of(estimate: Tensor, undetermined: Tensor, valid: Tensor | None, leading: int) -> EdgeStatistics:
+        """From a posterior's mean over the `valid` pixels, and the covariance that it leaves a difference, (K, K)."""
+        total = _edge_covariance(estimate, valid) + undetermined
         identity = identity_like(total)
         total = total + 1e-9 * total.diagonal().diag() + 1e-9 * identity
         whitener = torch.linalg.solve_triangular(torch.linalg.cholesky(total), identity, upper=False)
-        return EdgeStatistics(whitener, whitener @ hidden @ whitener.T, min(leading, len(total)))
+        return EdgeStatistics(whitener, whitener @ undetermined @ whitener.T, min(leading, len(total)))
 
-    def prior(self, estimate: Tensor, mean: Tensor, seen: Tensor | None, dtype: torch.dtype) -> EdgePrior:
+    def prior(self, estimate: Tensor, mean: Tensor, valid: Tensor | None, dtype: torch.dtype) -> EdgePrior:
         """The prior about `mean` under which the differences of `estimate` are typical.
 
-        Outside the `seen` pixels the estimate is smooth only for want of data, so the scene's average is added.
+        Outside the `valid` pixels the estimate is smooth only for want of data, so the scene's average is added.
         The weights are computed in `dtype`: whitened, they need no more than the images' precision.
         """
         size, height, width = estimate.shape
         weights = [EdgeWeights.empty(self.leading, estimate, axis, dtype) for axis in AXES]
-        matrix_sum = torch.zeros_like(self.hidden[: self.leading, : self.leading])
-        number_sum, for_pixels, for_edges = self.hidden.new_zeros(()), Scratch(), Scratch()
+        matrix_sum = torch.zeros_like(self.undetermined[: self.leading, : self.leading])
+        number_sum, for_pixels, for_edges = self.undetermined.new_zeros(()), Scratch(), Scratch()
         for rows in row_strips(estimate, LEAST_STRIP):
             around = slice(max(rows.start - HALO, 0), rows.stop + 1 + HALO)
             inside = slice(rows.start - around.start, rows.stop + 1 - around.start)  # and the next strip's first row
             whitened = mix(self.whitener, estimate[:, around] - mean[:, around]).to(dtype)
-            matrices, numbers = self._precisions(whitened, None if seen is None else seen[around], inside, for_pixels)
+            matrices, numbers = self._precisions(whitened, None if valid is None else valid[around], inside, for_pixels)
             for each in weights:
                 each.fill(rows, matrices, numbers, for_edges)
             for index, row in enumerate(matrices[:, :, : rows.stop - rows.start]):
@@ -80,25 +80,25 @@ class EdgeStatistics(Stored, tag="edge statistics"):
         return EdgePrior(mean, self.whitener, tuple(weights), typical / (height * width))
 
     def _precisions(
-        self, whitened: Tensor, seen: Tensor | None, rows: slice, scratch: Scratch
+        self, whitened: Tensor, valid: Tensor | None, rows: slice, scratch: Scratch
     ) -> tuple[Tensor, Tensor]:
         """At each pixel of `rows`: that of the differences in the leading components, and in any other."""
         differences, leading = [whitened.diff(dim=axis) for axis in AXES], self.leading
-        revealed = (len(whitened) - self.hidden.trace()).clamp(min=0.5).to(whitened)
+        revealed = (len(whitened) - self.undetermined.trace()).clamp(min=0.5).to(whitened)
         activity = _around_pixels([d.square().sum(0) for d in differences])[rows] / revealed
-        activity = CALM_SHARE + (1 - CALM_SHARE) * activity
+        activity = FLAT_SHARE + (1 - FLAT_SHARE) * activity
         # Over STRENGTH, and only its lower triangle.
         covariance = scratch(activity, (leading, leading, *activity.shape))
-        for index, hidden in enumerate(self.hidden[:leading].to(whitened) / STRENGTH):
-            row = torch.mul(hidden[: index + 1, None, None], activity, out=covariance[index, : index + 1])
+        for index, undetermined in enumerate(self.undetermined[:leading].to(whitened) / STRENGTH):
+            row = torch.mul(undetermined[: index + 1, None, None], activity, out=covariance[index, : index + 1])
             row.add_(
                 _around_pixels([d[index] * d[: index + 1] for d in differences])[:, rows], alpha=OWN_SHARE / STRENGTH
             )
         diagonal = covariance.diagonal().movedim(-1, 0)
-        diagonal += RIDGE * (diagonal.mean(0) + CALM_SHARE / STRENGTH)
-        if seen is not None:
-            diagonal.add_(~seen[rows], alpha=1 / STRENGTH)
-            activity = activity + ~seen[rows]
+        diagonal += RIDGE * (diagonal.mean(0) + FLAT_SHARE / STRENGTH)
+        if valid is not None:
+            diagonal.add_(~valid[rows], alpha=1 / STRENGTH)
+            activity = activity + ~valid[rows]
         return invert_(covariance), STRENGTH / activity
 
 
@@ -146,9 +146,9 @@ class EdgeWeights(Stored, tag="edge weights"):
         """t^T W t, for each column t of `directions`."""
         roots, leading = self._roots(rows, scratch)
         total = directions[leading:].square().sum(0).to(roots)[:, None, None] * self.numbers[rows]
-        places = packed_places(leading, roots.device)
+        indices = packed_indices(leading, roots.device)
         for column in range(leading):
-            part = mix(directions[column:leading].T, roots.index_select(0, places[column:, column]))
+            part = mix(directions[column:leading].T, roots.index_select(0, indices[column:, column]))
             total.addcmul_(part, part)
         return total
 
@@ -216,12 +216,12 @@ class EdgePrior(Stored, tag="edge prior"):
         return Matern(inverse @ inverse.T, PRECONDITIONER_OFFSET, 1.0)
 
 
-def _edge_covariance(image: Tensor, seen: Tensor | None) -> Tensor:
-    use_seen = seen is not None and seen.float().mean() > 0.05
+def _edge_covariance(image: Tensor, valid: Tensor | None) -> Tensor:
+    masked = valid is not None and valid.float().mean() > 0.05
     total, count = image.new_zeros(len(image), len(image), dtype=torch.float64), 0
     for axis in AXES:
         differences = image.diff(dim=axis)
-        joined = _between(seen.float(), axis) == 1 if seen is not None and use_seen else None
+        joined = _between(valid.float(), axis) == 1 if valid is not None and masked else None
         for rows in row_strips(differences):
             part = (
                 differences[:, rows].flatten(1) if joined is None else differences[:, rows][:, joined[rows]]

@@ -14,7 +14,7 @@ from ..core.blocks import allocate
 from ..estimation.ridge import Ridge
 
 PENALTIES = [10 ** (step / 4) for step in range(-8, 17)]  # in units of a fixed regressor's mean square
-CAUTION = 1.3  # a factor on the regularisation weight: the weights are used at a finer scale than they were fitted at
+EXTRA_REGULARISATION = 1.3  # a factor: the weights are used at a finer scale than they were fitted at
 RESCALING_POWER = 0.7  # MacKay's update has 0.5; overshooting it saves rounds
 
 
@@ -55,8 +55,8 @@ def fit_feature_weights(problem: Regression, membership: Tensor, rounds: int) ->
         weights, kept = ridge.weights(cross, penalty), ridge.shrinkage(penalty)
         # A family grows if its weights are larger than its degrees of freedom would be by chance.
         size = (importance * penalty * count / left) @ (weights / scale).square()
-        freedom = (ridge.directions / scale[:, None]).square() @ (importance @ kept)
-        growth = (size @ membership + 1e-12) / (freedom @ membership + 1e-12)
+        dof = (ridge.directions / scale[:, None]).square() @ (importance @ kept)
+        growth = (size @ membership + 1e-12) / (dof @ membership + 1e-12)
         scale = scale * (membership @ growth.clamp(0.1, 10) ** RESCALING_POWER)
         scale = scale / scale.max()
     residual = targets - weights @ design
@@ -69,4 +69,4 @@ def _best_penalties(ridge: Ridge, cross: Tensor, energy: Tensor, unit: Tensor, c
     evidence, left = ridge.evidence(cross, energy, count, penalties, 1e-9 * energy)
     # Regressors that the blur nearly erases could take huge weights, so the prior may not expect more than there is.
     best = evidence.masked_fill(unit * left > penalties[:, None] * energy, -torch.inf).argmax(0)
-    return CAUTION * penalties[best], left.gather(0, best[None])[0]
+    return EXTRA_REGULARISATION * penalties[best], left.gather(0, best[None])[0]

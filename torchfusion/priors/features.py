@@ -99,12 +99,12 @@ class Features(Stored, tag="features"):
         """Each family's images, or their inputs with the hinges that make them."""
         soft = mix(self.softener, self._centred(guide))
         padded = F.pad(soft, (1, 1, 1, 1), mode="replicate")
-        slopes = torch.cat([padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]])
+        gradients = torch.cat([padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]])
         colour = mix(self.whitener, self._centred(guide)), self.colour
         if self.context is None:
-            return [(slopes, None), colour]
+            return [(gradients, None), colour]
         details = torch.cat([soft - blur(soft, width * self.ratio) for width in DETAIL_WIDTHS])
-        return [(slopes, None), (details, None), colour, (_with_context(soft), self.context)]
+        return [(gradients, None), (details, None), colour, (_with_context(soft), self.context)]
 
     def _centred(self, guide: Tensor) -> Tensor:
         return guide - self.centre.to(guide)[:, None, None]

@@ -46,17 +46,17 @@ def fit_prior_mean(
     guide: Tensor,
     coarse: Observation,
     coefficients: Tensor,
-    usable: Tensor,
+    valid: Tensor,
     generator: Generator,
     spatial: bool = True,
 ) -> PriorMean:
-    """Regress the `coarse` image's `coefficients`, at its `usable` pixels, on the features as its sensor sees them."""
+    """Regress the `coarse` image's `coefficients`, at its `valid` pixels, on the features as its sensor sees them."""
     features = Features.draw(guide, coarse.ratio, generator, spatial)
     step = math.ceil(math.sqrt(coefficients[0].numel() / MOST_SAMPLES))
-    kept = usable[::step, ::step]
+    kept = valid[::step, ::step]
 
     def samples(image: Tensor) -> Tensor:
-        return _decorrelate(image, usable)[:, ::step, ::step].flatten(1).double()
+        return _decorrelate(image, valid)[:, ::step, ::step].flatten(1).double()
 
     linear = features.linear(guide)
     roughness = _roughness_beyond(linear[:-1])
@@ -79,9 +79,9 @@ def fit_prior_mean(
     return PriorMean(features, final.fixed_weights, final.weights * scale)
 
 
-def _decorrelate(image: Tensor, usable: Tensor) -> Tensor:
-    """A high-pass filter that reads and fills only the `usable` pixels."""
-    mask = usable[None].to(image)
+def _decorrelate(image: Tensor, valid: Tensor) -> Tensor:
+    """A high-pass filter that reads and fills only the `valid` pixels."""
+    mask = valid[None].to(image)
     image, neighbours = image * mask, sum_of_neighbours(mask).clamp(min=1)
     for share in SHARPENING:
         image = torch.addcmul(image, sum_of_neighbours(image), mask / neighbours, value=-share)

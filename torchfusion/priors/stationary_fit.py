@@ -28,7 +28,7 @@ SCORING_ROUNDS = 4
 SETTLED = 0.3  # relative; after a round that changes a covariance less, the next would change it by a few percent
 SHARED_GROUND = 0.8
 MAX_FREQUENCIES = 2**17  # the few lowest ones hold most of the power, so a thinner spread misjudges it
-HIDDEN_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; results depend little on either
+MASKED_VARIANCE, SHARP_RIDGE = 3, 0.1  # in units of each image's noise; results depend little on either
 LEAST_VARIANCE = 1e-2  # of the coarse noise's: what a component keeps if the data show no sign of it
 
 
@@ -46,11 +46,11 @@ def fit_matern(observations: Observations, model: SpectralModel, match_sharpest:
         shape = replace(shape, offset=offsets[best // len(POWERS)], power=POWERS[best % len(POWERS)])
 
     transform = _transform(coarse, observations.periodic)
-    spectrum = _thinned(_seen_spectrum(shape, coarse, transform))
+    spectrum = _thinned(_sampled_spectrum(shape, coarse, transform))
     covariance = _fit_covariance(_amplitudes(model.subspace.project(coarse), coarse, transform), spectrum)
     if match_sharpest and sharpest is not coarse and len(spectrum) and _same_ground(coarse, sharpest):
-        seen = _fit_covariance(sharp, _thinned(_seen_spectrum(shape, sharpest, sharp_transform)))
-        covariance = _matched(covariance, scale[:, None] * sharpest.respond(model.subspace.basis), seen, spectrum)
+        target = _fit_covariance(sharp, _thinned(_sampled_spectrum(shape, sharpest, sharp_transform)))
+        covariance = _matched(covariance, scale[:, None] * sharpest.respond(model.subspace.basis), target, spectrum)
     return replace(shape, covariance=covariance)
 
 
@@ -62,16 +62,16 @@ def _same_ground(coarse: Observation, sharpest: Observation) -> bool:
     return bool((first & second).sum() >= SHARED_GROUND * (first | second).sum())
 
 
-def _matched(covariance: Tensor, mixing: Tensor, seen: Tensor, spectrum: Tensor) -> Tensor:
-    """Sigma, changed so that `mixing` turns it into `seen`, while the regression on what is seen stays as it was.
+def _matched(covariance: Tensor, mixing: Tensor, target: Tensor, spectrum: Tensor) -> Tensor:
+    """Sigma, changed so that `mixing` turns it into `target`, while the regression on what is seen stays as it was.
 
     The regression is ridged by what the coarse image's noise hides. That matters most with few coarse pixels.
     """
     identity = identity_like(covariance)
-    cross = mixing @ (covariance + identity / spectrum.mean() * HIDDEN_VARIANCE)
-    gain = torch.linalg.solve(cross @ mixing.T + SHARP_RIDGE * identity_like(seen), cross).T
-    unseen = identity - gain @ mixing
-    return unseen @ covariance @ unseen.T + gain @ seen @ gain.T + identity * LEAST_VARIANCE / spectrum.mean()
+    cross = mixing @ (covariance + identity / spectrum.mean() * MASKED_VARIANCE)
+    gain = torch.linalg.solve(cross @ mixing.T + SHARP_RIDGE * identity_like(target), cross).T
+    null_space = identity - gain @ mixing
+    return null_space @ covariance @ null_space.T + gain @ target @ gain.T + identity * LEAST_VARIANCE / spectrum.mean()
 
 
 def _amplitudes(image: Tensor, observation: Observation, transform: RealTransform) -> Tensor:
@@ -118,7 +118,7 @@ def _likeliest_shape(amplitudes: Tensor, bins: Tensor, count: Tensor, spectrum: 
     return int((count * (expected.log() + power / expected)).sum(-1).argmin())
 
 
-def _seen_spectrum(matern: Matern, observation: Observation, transform: RealTransform) -> Tensor:
+def _sampled_spectrum(matern: Matern, observation: Observation, transform: RealTransform) -> Tensor:
     """The power of each frequency of the image, for a field of unit covariance: the sum over those aliased to it."""
     if observation.spatial.identity:
         return 1 / StationaryPrior(matern, transform).stiffness

@@ -74,7 +74,7 @@ class Assessment:
         if self.record.noise_variance is not None or self.record.pair is None:
             return self.record.noise_variance
         cleaned = reconciled(self.observations, self.record.pair)[1]
-        return cleaned.without_hidden(fit_spectral_model(cleaned).noise_variance)
+        return cleaned.without_own_channels(fit_spectral_model(cleaned).noise_variance)
 
     @cached_property
     def disagreement(self) -> list[Tensor] | None:
@@ -114,10 +114,10 @@ class Assessment:
             return item.sense(self._filled)
         image = self._filled if coarse.response is None else mix(coarse.response, self._filled)
         if item is not coarse:
-            low, usable = on_coarse_grid(self.observations, item), comparable_pixels(coarse, item)
-            usable = usable if usable.any() else coarse.has_data
-            response = regress(low, coarse.image, usable, usable.sum())[0]
-            image = mix(response, image) + (low - mix(response, coarse.image))[:, usable].mean(1)[:, None, None]
+            low, valid = on_coarse_grid(self.observations, item), comparable_pixels(coarse, item)
+            valid = valid if valid.any() else coarse.has_data
+            response = regress(low, coarse.image, valid, valid.sum())[0]
+            image = mix(response, image) + (low - mix(response, coarse.image))[:, valid].mean(1)[:, None, None]
         image = item.spatial.of_bands(image)
         return image if item.offset is None else image + item.offset.to(image)[:, None, None]
 

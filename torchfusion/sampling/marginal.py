@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.linalg import eigh, identity_like
-from ..model.hyperpriors import EXTRA_FREEDOM, NoisePrior, covariance_scale
+from ..model.hyperpriors import EXTRA_DOF, NoisePrior, covariance_scale
 from ..model.likelihood import Likelihood
 from ..operators.spectral import mix
 from ..solvers.modes import CoarseModes
@@ -35,8 +35,8 @@ class Marginal:
         )
         self.has_nodata = any(observations.items[index].has_holes for index in self.sharp)
         pixels, self.size = observations.size[0] * observations.size[1], len(likelihood.coarse.gram)
-        self.modes, self.seen = modes, (modes.eigenvalues.flatten() > 1e-9 * modes.eigenvalues.max()).nonzero()[:, 0]
-        self.eigenvalues, self.unseen_modes = modes.eigenvalues.flatten()[self.seen], pixels - len(self.seen)
+        self.modes, self.kept = modes, (modes.eigenvalues.flatten() > 1e-9 * modes.eigenvalues.max()).nonzero()[:, 0]
+        self.eigenvalues, self.null_modes = modes.eigenvalues.flatten()[self.kept], pixels - len(self.kept)
 
         self.identity = identity_like(like, self.size)
         self.lower = rows, columns = tuple(torch.tril_indices(self.size, self.size, device=like.device))
@@ -45,17 +45,17 @@ class Marginal:
         self.prior_squares = torch.cat([like[:0], *(noise_priors[index].squares for index in self.sharp)])
         self.prior_pixels = torch.cat([like[:0], *(noise_priors[index].pixels for index in self.sharp)])
         # The likelihood's and the priors' powers of |Sigma| and of each variance, less the parameters' Jacobian.
-        of_covariance = (rows == columns) * (pixels + EXTRA_FREEDOM + self.size + rows)
+        of_covariance = (rows == columns) * (pixels + EXTRA_DOF + self.size + rows)
         self.powers = torch.cat([2 * of_covariance, pixels + self.prior_pixels[self.free]])
         self.logarithms = F.pad(rows == columns, (0, int(self.free.sum())), value=True)
         # Where the parameters lie among the factor's entries, followed by the variances.
-        self.places = torch.cat([rows * self.size + columns, self.size**2 + self.free.nonzero()[:, 0]])
+        self.indices = torch.cat([rows * self.size + columns, self.size**2 + self.free.nonzero()[:, 0]])
 
         # The modes that D does not see act as one more for each sharp band, with d = 0.
         bands = len(self.free)
         self.coarse_precision = F.pad(self.eigenvalues, (0, bands + 1))
         self.counts = F.pad(torch.ones_like(self.eigenvalues), (0, bands + 1))
-        self.counts[-1] = self.unseen_modes
+        self.counts[-1] = self.null_modes
         self._take_sharp_images(likelihood)
         self._take_coarse(likelihood)
 
@@ -80,7 +80,7 @@ class Marginal:
         return marginal
 
     def pack(self, covariance: Tensor) -> Tensor:
-        values = torch.cat([torch.linalg.cholesky(covariance).flatten(), self.sharp_variance])[self.places]
+        values = torch.cat([torch.linalg.cholesky(covariance).flatten(), self.sharp_variance])[self.indices]
         return values.log().where(self.logarithms, values)
 
     def unpack(self, parameters: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -107,10 +107,10 @@ class Marginal:
         information = 2 * self.covariance_scale * of_prior @ of_prior.T
         information.diagonal()[entries:] += self.prior_pixels[self.free] / 2
         groups = [(len(group), float(group.mean())) for group in self.eigenvalues.sort().values.chunk(FISHER_GROUPS)]
-        for count, eigenvalue in [*groups, (self.unseen_modes, 0.0)]:
-            seen = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener
-            whitener = torch.linalg.inv(torch.linalg.cholesky(seen @ factor @ (seen @ factor).T + noise))
-            half = whitener @ seen @ changes @ (whitener @ seen @ factor).T
+        for count, eigenvalue in [*groups, (self.null_modes, 0.0)]:
+            sensing = torch.cat([self.mixing, eigenvalue**0.5 * self.identity]) @ self.unwhitener
+            whitener = torch.linalg.inv(torch.linalg.cholesky(sensing @ factor @ (sensing @ factor).T + noise))
+            half = whitener @ sensing @ changes @ (whitener @ sensing @ factor).T
             relative = (half + half.mT + whitener @ noise_changes @ whitener.T).flatten(1)
             information += count / 2 * relative @ relative.T
         return information
@@ -118,7 +118,7 @@ class Marginal:
     def _split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The factor of Sigma, and the variances of all sharp bands."""
         values = (parameters * self.logarithms).exp().where(self.logarithms, parameters)
-        factor, variance = self.fixed.scatter(0, self.places, values).split([self.size**2, len(self.free)])
+        factor, variance = self.fixed.scatter(0, self.indices, values).split([self.size**2, len(self.free)])
         return factor.view(self.size, self.size), variance
 
     def _take_sharp_images(self, likelihood: Likelihood) -> None:
@@ -127,9 +127,9 @@ class Marginal:
         degraded = (
             self._by_mode(likelihood.coarse.observation.spatial(sharp)) if self.sharp else self.eigenvalues[None][:0]
         )
-        seen, scatter = degraded / self.eigenvalues.sqrt(), sharp.flatten(1) @ sharp.flatten(1).T
-        values, vectors = torch.linalg.eigh(scatter - seen @ seen.T)
-        self.sharp_modes = F.pad(torch.cat([seen, vectors * values.clamp(min=0).sqrt()], 1), (0, 1))
+        scaled, scatter = degraded / self.eigenvalues.sqrt(), sharp.flatten(1) @ sharp.flatten(1).T
+        values, vectors = torch.linalg.eigh(scatter - scaled @ scaled.T)
+        self.sharp_modes = F.pad(torch.cat([scaled, vectors * values.clamp(min=0).sqrt()], 1), (0, 1))
         self.squares = (scatter.diagonal() + self.prior_squares) * self.free
 
     def _take_coarse(self, likelihood: Likelihood) -> None:
@@ -149,4 +149,4 @@ class Marginal:
         self.coarse_information = F.pad(information, (0, len(self.free) + 1))
 
     def _by_mode(self, image: Tensor) -> Tensor:
-        return self.modes.analyse(image).flatten(1).index_select(1, self.seen)
+        return self.modes.analyse(image).flatten(1).index_select(1, self.kept)

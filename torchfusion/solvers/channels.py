@@ -10,7 +10,7 @@ from ..model.likelihood import Likelihood, Term
 from ..operators.spectral import mix, mix_stack
 from ..priors.stationary import Matern
 
-UNSEEN = 1e-13  # of the strongest channel's weight in the sharp images: any less is rounding error
+NULL_WEIGHT = 1e-13  # of the strongest channel's weight in the sharp images: any less is rounding error
 MATRIX_PIXELS = 2**12  # in a strip that has a whole matrix for each
 
 
@@ -23,9 +23,9 @@ class ChannelBasis:
     def __init__(self, likelihood: Likelihood, matern: Matern) -> None:
         sharp = torch.stack([term.gram for term in likelihood.others]).sum(0)
         weights, self.basis = diagonalise_together(matern.inverse_covariance, sharp)  # W is (K, K), in float64
-        self.unseen = int((weights <= UNSEEN * weights[-1]).sum())  # the first channels, which those images cannot see
-        unseen = self.basis[:, : self.unseen]
-        unseen.copy_(unseen @ torch.linalg.eigh(unseen.T @ likelihood.coarse.gram @ unseen).eigenvectors)
+        self.nullity = int((weights <= NULL_WEIGHT * weights[-1]).sum())  # the first channels: the null space of A
+        null = self.basis[:, : self.nullity]
+        null.copy_(null @ torch.linalg.eigh(null.T @ likelihood.coarse.gram @ null).eigenvectors)
 
     def weights(self, term: Term) -> Tensor:
         """(K, 1, 1), float64: the precision that one pixel of an image gives each channel."""
@@ -42,11 +42,11 @@ class ChannelBasis:
         return solution
 
 
-def inverse_capacitance(root: Tensor, seen: Tensor) -> Tensor:
+def inverse_capacitance(root: Tensor, power: Tensor) -> Tensor:
     """(I + root diag(seen) root^T)^-1, the inner matrix of Woodbury's identity, at each of the coarse image's modes.
 
-    `seen` is (K, rows, columns) for a strip of them, and the result (len(root), len(root), rows, columns), in float64.
+    `power` is (K, rows, columns) for a strip of them, and the result (len(root), len(root), rows, columns), in float64.
     """
-    capacitance = mix((root[:, None] * root).flatten(0, 1), seen.double()).unflatten(0, (len(root), len(root)))
+    capacitance = mix((root[:, None] * root).flatten(0, 1), power.double()).unflatten(0, (len(root), len(root)))
     capacitance.diagonal().add_(1)
     return mirror_(invert_(capacitance))

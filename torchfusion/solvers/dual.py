@@ -43,12 +43,12 @@ class DualSolver:
         self.modes = shared(
             (spatial, prior.matern.offset, dtype), lambda: _Modes(spatial, self.transform, prior.matern, dtype)
         )
-        alike = max(self.channels.unseen - 1, 0)  # the unseen channels have one V
-        seen = self.modes.power(self.variance[alike:])
-        seen = torch.cat([seen[:1].expand(alike, -1, -1), seen])
-        self.preconditioner = allocate(self.root, (len(self.root), len(self.root), *seen.shape[1:]))
-        for rows in row_strips(seen, pixels=MATRIX_PIXELS):
-            self.preconditioner[:, :, rows] = inverse_capacitance(self.root, seen[:, rows])
+        alike = max(self.channels.nullity - 1, 0)  # the channels of the null space have one V
+        power = self.modes.power(self.variance[alike:])
+        power = torch.cat([power[:1].expand(alike, -1, -1), power])
+        self.preconditioner = allocate(self.root, (len(self.root), len(self.root), *power.shape[1:]))
+        for rows in row_strips(power, pixels=MATRIX_PIXELS):
+            self.preconditioner[:, :, rows] = inverse_capacitance(self.root, power[:, rows])
 
     def solve(self, rhs: Tensor, data: Tensor | None, tolerance: float, iterations: int) -> tuple[Tensor, bool]:
         """x for r = `rhs` and w = `data`, and whether its error fell to `tolerance` of it, in the posterior's norm.
@@ -56,41 +56,41 @@ class DualSolver:
         F^T w could be part of r, but the steps would then have to cancel it, which takes twice as many.
         With `data`, r must come from the sharp images alone, and so is zero in the channels that they cannot see.
         """
-        solution, energy, first = self.channels.split(rhs), 0.0, 0 if data is None else self.channels.unseen
+        solution, energy, first = self.channels.split(rhs), 0.0, 0 if data is None else self.channels.nullity
         solution[:first] = 0
         rest, variance = solution[first:], self.variance[first:]
-        seen = rest.new_zeros(len(solution), *self.preconditioner.shape[2:])
+        fitted = rest.new_zeros(len(solution), *self.preconditioner.shape[2:])
         for group in channel_groups(rest):
             amplitudes = self.transform.analyse(rest[group])
             energy += float(dot(amplitudes, torch.mul(amplitudes, variance[group], out=rest[group])))
-            seen[first:][group] = self.modes.sampled(rest[group])
-        seen = mix(self.root, seen.double())
-        residual = -seen if data is None else self.modes.basis(mix(self.bands.T, data.double())) - seen
-        converged = self._iterate(solution, energy, seen, residual, tolerance, iterations)
+            fitted[first:][group] = self.modes.sampled(rest[group])
+        fitted = mix(self.root, fitted.double())
+        residual = -fitted if data is None else self.modes.basis(mix(self.bands.T, data.double())) - fitted
+        converged = self._iterate(solution, energy, fitted, residual, tolerance, iterations)
         for group in channel_groups(solution):
             solution[group] = self.transform.synthesise(solution[group])
         return self.channels.join_(solution), converged
 
     @torch.inference_mode()  # spares each small operation its bookkeeping; no tensor made here outlives it
     def _iterate(
-        self, solution: Tensor, energy: float, seen: Tensor, residual: Tensor, tolerance: float, iterations: int
+        self, solution: Tensor, energy: float, fitted: Tensor, residual: Tensor, tolerance: float, iterations: int
     ) -> bool:
-        """The `solution` starts at V r. Its `energy` is x^T V^-1 x, and `seen` is F x."""
-        direction, change, size = torch.zeros_like(seen), allocate(solution), 1.0
+        """The `solution` starts at V r. Its `energy` is x^T V^-1 x, and `fitted` is F x."""
+        direction, change, size = torch.zeros_like(fitted), allocate(solution), 1.0
         lost = LOST_STEP * torch.finfo(change.dtype).eps
         for _ in range(iterations):
-            if not _energy(residual) > tolerance**2 * (energy + _energy(seen)):
+            if not _energy(residual) > tolerance**2 * (energy + _energy(fitted)):
                 return True
             preconditioned = apply(self.preconditioner, residual)
             size, previous = float(dot(residual, preconditioned)), size
             direction = preconditioned.add_(direction, alpha=size / previous)
-            seen_change = self._kriged(direction, out=change)
-            change_energy = float(dot(direction, seen_change))
+            fitted_change = self._kriged(direction, out=change)
+            change_energy = float(dot(direction, fitted_change))
             step = float(dot(residual, direction)) / (_energy(direction) + change_energy)
-            energy += step * (2 * float(dot(direction, seen)) + step * change_energy)
+            energy += step * (2 * float(dot(direction, fitted)) + step * change_energy)
             solution.add_(change, alpha=step)
-            seen.add_(seen_change, alpha=step)
-            residual.sub_(seen_change.add_(direction), alpha=step)
+            fitted.add_(fitted_change, alpha=step)
+            residual.sub_(fitted_change.add_(direction), alpha=step)
             if step**2 * change_energy < lost**2 * energy:
                 return True
         return False
@@ -110,9 +110,9 @@ class _Modes:
     def __init__(self, spatial: Degradation, transform: RealTransform, matern: Matern, dtype: torch.dtype) -> None:
         matrices, modes, cosines = (spatial.matrices.rows, spatial.matrices.columns), [], []
         for matrix, line in zip(matrices, transform.frequencies(), strict=True):
-            seen = cosine_transform(matrix[:, None])[:, 0]
-            modes.append(torch.linalg.eigh(seen / (matern.offset + line_laplacian(line)) @ seen.T).eigenvectors.T)
-            cosines.append(modes[-1] @ seen)
+            sampled = cosine_transform(matrix[:, None])[:, 0]
+            modes.append(torch.linalg.eigh(sampled / (matern.offset + line_laplacian(line)) @ sampled.T).eigenvectors.T)
+            cosines.append(modes[-1] @ sampled)
         self.spatial, self.transform, self.basis = spatial, transform, Separable(*modes)
         self.power = Separable(*(each.square() for each in cosines))
         self.direct = [each.to(dtype) for each in cosines] if max(spatial.size) <= DIRECT else None

@@ -20,7 +20,7 @@ from .gaussian import GaussianPosterior
 POOLING = 4  # passes of `smooth`, which pool about 20 pixels: one rough draw then does as well as many exact ones
 FINE_TOLERANCE = 1e-3  # for samples
 DRAW_STEPS = 100
-FREEDOM = 4  # of Student's t, across scenes: estimates from each pair's own residual or detail held less well
+ERROR_DOF = 4  # of Student's t, across scenes: estimates from each pair's own residual or detail held less well
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class HeavyError(Stored, tag="heavy-tailed error"):
 
     def draw(self, generator: Generator) -> Tensor:
         error = self.gaussian(generator)[: len(self.scale)] * self.scale
-        chi_squared = normal(error, generator, (FREEDOM, *error.shape[1:])).square_().sum(0)
-        return error.mul_(((FREEDOM - 2) / chi_squared).sqrt_())
+        chi_squared = normal(error, generator, (ERROR_DOF, *error.shape[1:])).square_().sum(0)
+        return error.mul_(((ERROR_DOF - 2) / chi_squared).sqrt_())
 
 
 @dataclass(frozen=True)
@@ -118,6 +118,6 @@ class ErrorModel(Stored, tag="error model"):
             deviation = self.posterior.solve(self.posterior.perturbation(generator), FINE_TOLERANCE, DRAW_STEPS)
         if self.gap is None:
             return deviation
-        unseen, stand_in = self.gap
+        unobserved, stand_in = self.gap
         draw = stand_in.rough_deviation if rough else stand_in.deviation
-        return torch.where(unseen, draw(generator, DRAW_STEPS), deviation)
+        return torch.where(unobserved, draw(generator, DRAW_STEPS), deviation)

@@ -51,8 +51,8 @@ class FourierSolver:
         self.variance = precision.maximum(guard.to(dtype) * _mean_gain(coarse, rows, columns).to(dtype)).reciprocal_()
         self.transfer = spatial.psf.transfer(rows, columns).to(torch.promote_types(dtype, torch.complex64))
         self.conjugate = self.transfer.conj_physical()
-        seen = self._fold(self.variance * (self.transfer * self.conjugate).real)
-        self.gain = _coarse_gain(coarse.whitened_mixing @ self.channels.basis, seen)
+        power = self._fold(self.variance * (self.transfer * self.conjugate).real)
+        self.gain = _coarse_gain(coarse.whitened_mixing @ self.channels.basis, power)
         self.holes, has_data = None, coarse.observation.has_data
         if not spatial.identity and has_data.any() and not has_data.all():
             grid = self.size[0] // self.ratio, self.size[1] // self.ratio
@@ -60,12 +60,12 @@ class FourierSolver:
 
     def solve_channels_(self, rhs: Tensor, scale: Tensor | None = None) -> Tensor:
         """In place, in the basis of `channels`. A `scale` multiplies both the right-hand side and the solution."""
-        groups, spectra, seen = channel_groups(rhs), [], []
+        groups, spectra, folded = channel_groups(rhs), [], []
         for group in groups:
             image = rhs[group] if scale is None else rhs[group] * scale[group]
             spectra.append(torch.fft.rfft2(image if self.embedding is None else self.embedding.adjoint(image)))
-            seen.append(self._fold((spectra[-1] * self.variance[group]).mul_(self.transfer)))
-        correction = self._gained(torch.cat(seen))
+            folded.append(self._fold((spectra[-1] * self.variance[group]).mul_(self.transfer)))
+        correction = self._gained(torch.cat(folded))
         if self.holes is not None:
             correction -= self._gained(self.holes(correction))
         by_alias = (self.ratio, -1)
@@ -117,11 +117,11 @@ def _mean_gain(term: Term, rows: Tensor, columns: Tensor) -> Tensor:
     return rows.new_ones(()) if spatial.identity else (spatial.psf.transfer(rows, columns).abs() / spatial.ratio) ** 2
 
 
-def _coarse_gain(mixing: Tensor, seen: Tensor) -> Tensor:
+def _coarse_gain(mixing: Tensor, power: Tensor) -> Tensor:
     """(B^-1 + diag(seen))^-1 at each coarse frequency, (K, K, rows, columns). B = mixing^T mixing may be singular."""
-    root, gain = torch.linalg.qr(mixing, mode="r").R, allocate(seen, (len(seen), *seen.shape))
-    for rows in row_strips(seen, pixels=MATRIX_PIXELS):
-        inverse = inverse_capacitance(root, seen[:, rows])
+    root, gain = torch.linalg.qr(mixing, mode="r").R, allocate(power, (len(power), *power.shape))
+    for rows in row_strips(power, pixels=MATRIX_PIXELS):
+        inverse = inverse_capacitance(root, power[:, rows])
         half = mix_stack(root.T, inverse.flatten(2)).view(*root.T.shape, *inverse.shape[2:])
         for index, row in enumerate(half):
             gain[index, :, rows] = mix(root.T, row)

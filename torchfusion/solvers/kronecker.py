@@ -32,10 +32,10 @@ class KroneckerSolver:
 
         # Under coarse nodata the pixels are independent, and far less certain than the solve above makes them.
         self.gaps: list[tuple[Tensor, Tensor]] = []
-        if (unseen := self.coarse.unseen) is not None:
-            sharpest = likelihood.observations.others[0].unseen
-            blind = unseen & (False if sharpest is None else sharpest)
-            for pixels, precision in ((unseen & ~blind, sharp), (blind, inverse_covariance)):
+        if (unobserved := self.coarse.unobserved) is not None:
+            sharpest = likelihood.observations.others[0].unobserved
+            blind = unobserved & (False if sharpest is None else sharpest)
+            for pixels, precision in ((unobserved & ~blind, sharp), (blind, inverse_covariance)):
                 self.gaps.append((pixels, torch.linalg.inv(precision)))
 
     def __call__(self, rhs: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ class NodataCorrection:
             mass = ((2 * width**2 + 1) / (3 * width)) ** 2  # a tent's sum of squares
             prior = mass * (matern.offset + 12 / (2 * width**2 + 1)) ** matern.power  # at its mean Laplacian
             local = prior if stiffness is None else prior * stiffness
-            data = (weights * weights.new_tensor([_seen(term, width, mass) for term in likelihood.terms])).to(like)
+            sensitivities = weights.new_tensor([_sensitivity(term, width, mass) for term in likelihood.terms])
+            data = (weights * sensitivities).to(like)
             actual, full = torch.tensordot(data, coverage, 1).add_(local), data.sum(1)[:, None, None] + local
             self.gains.append(actual.reciprocal_().sub_(full.reciprocal_()).clamp_(min=0).mul_(SHARE))
             coverage, stiffness = _average(coverage), None if stiffness is None else _average(stiffness)
@@ -74,15 +75,15 @@ def _average(image: Tensor) -> Tensor:
 
 def _coverage(term: Term) -> Tensor:
     """(1, height, width) on the scene's grid: the share of an image's weight there that nodata leaves."""
-    seen = term.observation
-    if not seen.has_holes:
-        return seen.image.new_ones(1, *seen.spatial.size)
-    share = seen.valid.sum(0, keepdim=True).to(seen.image) / seen.valid_bands.sum()
-    lost, whole = seen.spatial.adjoint(torch.cat([1 - share, torch.ones_like(share)])).abs().split(1)
+    item = term.observation
+    if not item.has_holes:
+        return item.image.new_ones(1, *item.spatial.size)
+    share = item.valid.sum(0, keepdim=True).to(item.image) / item.valid_bands.sum()
+    lost, whole = item.spatial.adjoint(torch.cat([1 - share, torch.ones_like(share)])).abs().split(1)
     return (1 - lost / whole.clamp(min=torch.finfo(whole.dtype).tiny)).clamp(min=0)
 
 
-def _seen(term: Term, width: int, mass: float) -> float:
+def _sensitivity(term: Term, width: int, mass: float) -> float:
     """|D tent|^2. A narrow tent comes out in the shape of the blur, and a wide one in its own."""
     psf = term.observation.spatial.psf
     return min(CROWDING * width**4 * float(psf.noise_gain), mass) / psf.ratio**2

@@ -85,9 +85,9 @@ class Job:
         )
         sensors, variances = self.scene.sensors_in(*window), self.request.noise_variance
         _, observations = Acquisition(sensors, variances, reconcile=bool(self.pair), pair=self.pair).prepare(images)
-        seen = observations.coarse.footprint() if self.method.needs_coarse else observations.observed().any(0)
-        seen = observations.on_result_grid(seen)[rows, columns]
-        if not seen.any():
+        observed = observations.coarse.footprint() if self.method.needs_coarse else observations.observed().any(0)
+        observed = observations.on_result_grid(observed)[rows, columns]
+        if not observed.any():
             return []
         run = Run(derive_seed(self.seed, index))
         estimate = self.method.solve(observations, self.fitted, run)
@@ -95,7 +95,7 @@ class Job:
         layers = [estimate.image, standard_deviation(estimate, run.seed) if self.request.with_std else None]
         # A band that only this window lacks is nodata like any other.
         valid_bands = self.valid_bands[observations.coarse_index]
-        missing = ~(seen & valid_bands[:, None, None]) if len(valid_bands) == self.scene.shape[0] else ~seen
+        missing = ~(observed & valid_bands[:, None, None]) if len(valid_bands) == self.scene.shape[0] else ~observed
         return [
             layer[:, rows, columns].to(self.scene.dtype).masked_fill_(missing, torch.nan)
             for layer in layers

@@ -59,7 +59,7 @@ def _fit(request: Request, sample: SceneSample, coverage: Tensor, monitor: Monit
         "seed": seed,
         "sensors": [describe_sensor(sensor) for sensor in scene.sensors],
         "layout": asdict(lay_out(scene, method, request.tile)),
-        "valid_bands": observations.without_hidden([item.valid_bands for item in observations]),
+        "valid_bands": observations.without_own_channels([item.valid_bands for item in observations]),
         "noise_variance": list(fit_spectral_model(observations).noise_variance) if request.all_bands else None,
         "pair": pack(acquisition.pair),
         "model": pack(method.fit(observations, Run(seed, monitor.step)), method),
@@ -76,7 +76,7 @@ def _observe_mosaic(
         # The noise is fitted to pixels as they are in the files: where windows fade into each other, it averages out.
         wider, pooled = sample.for_noise(scene, coverage)
         acquisition, observations = acquisition.prepare(wider.read(scene, pooled, blind=True))
-        noise_variance = observations.without_hidden(fit_spectral_model(observations).noise_variance)
+        noise_variance = observations.without_own_channels(fit_spectral_model(observations).noise_variance)
         acquisition = replace(acquisition, noise_variance=noise_variance)
     return scene, *acquisition.prepare(sample.read(scene, coverage, blind=False))
 

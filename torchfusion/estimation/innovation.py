@@ -10,7 +10,7 @@ from ..core.linalg import identity_like
 from ..observations.images import Observations
 
 MOST_BANDS, MOST_PIXELS = 12, 10_000  # in the sample
-CALM = 0.25  # the share of the pixels, with the least variance, that count as flat regions
+FLAT_SHARE = 0.25  # the share of the pixels, with the least variance, that count as flat regions
 LEAST_CONTRAST = 0.3  # where the variance of flat regions is closer than this to the mean, any step passes for even
 
 
@@ -34,10 +34,10 @@ def new_shares(
 def _filters(ours: Tensor, observations: Observations, pixels: Tensor) -> Tensor:
     """(bands, filters, pixels). Interpolation, detail injection, smoothing and sharpening are nearly mixes of them."""
     coarse, sharp, lost = observations.coarse, observations.others[0], observations.coarse.spatial.lost_detail
-    seen = observations.lift_image(coarse.image)[: len(ours)]
-    seen, guide, image = (_some_bands(each) for each in (seen, sharp.image, ours))
+    spectra = observations.lift_image(coarse.image)[: len(ours)]
+    spectra, guide, image = (_some_bands(each) for each in (spectra, sharp.image, ours))
     guide, detail = sharp.spatial.back_project(guide).to(image), lost(image)
-    missed = coarse.spatial.interpolate(seen.to(image) - coarse.spatial(image)).flatten(1)[:, None, pixels]
+    missed = coarse.spatial.interpolate(spectra.to(image) - coarse.spatial(image)).flatten(1)[:, None, pixels]
     shared = [_neighbours(each, pixels).flatten(0, 1) for each in (guide, lost(guide))]
     common = torch.cat([*shared, detail.flatten(1)[:, pixels], image.new_ones(1, len(pixels))])
     filters = [common.expand(len(image), -1, -1), _neighbours(image, pixels), _neighbours(detail, pixels), missed]
@@ -46,8 +46,8 @@ def _filters(ours: Tensor, observations: Observations, pixels: Tensor) -> Tensor
 
 def _even_share(energy: Tensor, variance: Tensor) -> Tensor:
     """Of the `energy` by pixel, what is spread evenly, as noise is, and not as our `variance` is."""
-    calm = variance.argsort()[: math.ceil(CALM * len(variance))]
-    found, expected = (each[calm].mean() / (each.mean() + 1e-30) for each in (energy, variance))
+    flat = variance.argsort()[: math.ceil(FLAT_SHARE * len(variance))]
+    found, expected = (each[flat].mean() / (each.mean() + 1e-30) for each in (energy, variance))
     return (1 - (1 - found) / (1 - expected).clamp(min=LEAST_CONTRAST)).clamp(0, 1)
 
 

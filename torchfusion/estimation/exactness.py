@@ -30,10 +30,10 @@ def exactness_of(observations: Observations, subspace: Subspace) -> float:
     return max((share - LEAST_SHARE) / (1 - LEAST_SHARE), 0)
 
 
-def given_back(scene: Tensor, observations: Observations, exactness: float) -> Tensor:
+def projected(scene: Tensor, observations: Observations, exactness: float) -> Tensor:
     """X + D^+ (Y - D X): the projection on the scenes that give Y, as Wiener's filter where some of that is noise."""
     coarse = observations.coarse
-    if not exactness or observations.hidden or not coarse.exact_at_border or coarse.spatial.bands is not None:
+    if not exactness or observations.own_channels or not coarse.exact_at_border or coarse.spatial.bands is not None:
         return scene
     missing = (coarse.image - coarse.sense(scene)) * coarse.valid
     return coarse.spatial.pseudo_inverse(observations.lift_image(missing).to(scene), 1 / exactness - 1).add_(scene)
