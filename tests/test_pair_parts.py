@@ -121,6 +121,13 @@ def test_noise_is_measured_beside_strong_texture():
     assert flat_region_noise(Filled.of(torch.tensor(image))).sqrt().tolist() == pytest.approx(deviations, rel=0.15)
 
 
+def test_and_where_nothing_bright_is_flat():
+    rng = np.random.default_rng(0)
+    image = 1 + (np.arange(96) < 32) * (0.5 + 0.1 * rng.standard_normal((1, 96, 96)))
+    image += 0.01 * rng.standard_normal(image.shape)
+    assert float(flat_region_noise(Filled.of(torch.tensor(image))).sqrt()) == pytest.approx(0.01, rel=0.3)
+
+
 def test_an_excerpt_keeps_each_coarse_pixel_over_its_sharp_ones():
     coarse = torch.arange(500.0 * 7).view(1, 500, 7)
     sharp = torch.kron(coarse, torch.ones(1, 3, 3))

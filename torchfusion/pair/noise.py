@@ -47,12 +47,15 @@ def flat_region_noise(sharp: Filled) -> Tensor:
     pixels = pixels[:: 1 + len(pixels) // MOST_PIXELS]
     brightness, activity = (each[1:-1, 1:-1].flatten() for each in (level.mean(0), activity))
     strata = pixels[brightness[pixels].argsort()].chunk(STRATA)
-    flat = torch.cat([each[activity[each] <= activity[each].quantile(FLAT_SHARE)] for each in strata])
-    finest, count = finest.flatten(1)[:, flat].double(), len(flat) / OVERLAP
-    covariance = finest @ finest.T / len(flat) + floor.diag()
-    if count < 2 * len(image):
-        return covariance.diagonal()
-    return count / (count - len(image) + 1) / torch.linalg.inv(covariance).diagonal()
+    flats = [each[activity[each] <= activity[each].quantile(FLAT_SHARE)] for each in strata]
+    finest, sizes = finest.flatten(1)[:, torch.cat(flats)].double(), [len(each) for each in flats]
+    if (count := sum(sizes) / OVERLAP) >= 2 * len(image):  # texture shows in the other bands too
+        precision = torch.linalg.inv(finest @ finest.T / sum(sizes) + floor.diag())
+        finest = precision @ finest / precision.diagonal()[:, None] * (count / (count - len(image) + 1)) ** 0.5
+    variances = torch.stack([each.square().mean(1) for each in finest.split(sizes, 1)], 1)
+    signal = torch.stack([brightness[each].mean() for each in flats]).double().clamp(min=1e-100).square()
+    # Noise grows no faster than the signal. What does is texture: bright things are often small, and nowhere flat.
+    return variances.minimum(signal * (variances / signal)[:, : STRATA // 2].amax(1, keepdim=True)).mean(1) + floor
 
 
 def sharp_noise(
