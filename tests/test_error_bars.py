@@ -37,6 +37,13 @@ def result():
     return fused(images(), SENSORS, "adaptive")
 
 
+@pytest.mark.parametrize(("ratio", "sigma"), [(1, 1.0), (1, 1.7), (2, 2.5)])
+def test_they_hold_on_one_grid_and_under_a_wide_blur(ratio, sigma):
+    truth, sensors = TRUTH[:, :64, :64], [nn.Sequential(Blur.gaussian(sigma), Subsample(ratio)), SENSORS[1]]
+    result = fused(simulate(truth, sensors, [35, 35], seed=0), sensors, "adaptive")
+    assert 0.78 < inside(result, truth).mean() < 0.97
+
+
 def test_the_interval_is_students_t_with_this_std(result):
     reach = stats.t(4).ppf(0.995) / stats.t(4).std()
     torch.testing.assert_close(result.interval(0.99)[1], result.image + reach * result.std)

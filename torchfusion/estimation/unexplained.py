@@ -48,12 +48,13 @@ class Unexplained(Stored, tag="unexplained"):
         power, shapes = grid.power(residual) / valid.double().mean(), grid.white_and_blurred(psf)
         degraded, null_variance = _own_spectrum(image, observations.coarse, details[0], grid)
         finest = [finest_detail(image[bands]).square_().mean((1, 2)) for bands in channel_groups(image)]
+        kept = min(components / len(image), 1) / psf.ratio**2  # of white texture, by the subspace and the coarse grid
         return Unexplained(
             gain,
             covariance,
             variogram(residual, valid),
             similar=grid.fit(power, torch.stack([shapes[0], shapes[1], degraded]))[:, 2] * null_variance,
-            white=grid.fit(power, shapes)[:, 1] * (1 - psf.ratio**-2),
+            white=grid.fit(power, shapes)[:, 1] * (1 - kept),
             finest=torch.cat(finest) / valid.double().mean(),
             overfit=noise_edge(components * len(low), int(valid.sum())),
         )

@@ -140,10 +140,8 @@ class Adaptive(Method[AdaptiveModel]):
 def _with_errors(
     found: Estimate, errors: ErrorModel, posterior: Tensor, fitted: AdaptiveModel
 ) -> tuple[Estimate, AdaptiveModel]:
-    """`posterior` is that variance. At a ratio of 1, nothing lies below the coarse pixel, so it is all the error."""
-    image, likelihood = found.image, errors.posterior.likelihood
-    if likelihood.coarse.observation.ratio == 1:
-        return replace(found, std=posterior.sqrt_(), draw=errors.draw), fitted
+    """`posterior` is that variance."""
+    image = found.image
     variance, left = error_variance(errors.posterior, posterior, image, fitted.exactness, fitted.unexplained)
     draw = errors.widened(posterior, variance, left.covariance).draw
     found = replace(found, std=variance.sqrt_(), draw=draw, freedom=(ERROR_DOF,) * len(image))

@@ -13,7 +13,7 @@ from ..operators.degradation import Degradation
 from ..operators.separable import tap_matrix
 
 MARGIN = 8  # fine pixels, at least, between the scene's opposite borders on the periodic grid
-RIDGE = 1e-4  # relative; a wide blur leaves D D^T nearly singular
+RIDGE = 2e-3  # relative; a wide blur leaves D D^T nearly singular, and too large a correction stalls a rough solve
 NEGLIGIBLE = 1e-5  # of a correction's peak; it dies away within a few coarse pixels of the border
 ROUNDING = 1e-9  # two taps that are nearer are the same
 
@@ -69,7 +69,8 @@ def _corrections(spatial: Degradation, axis: int, length: int, dtype: torch.dtyp
     gaps = circular - F.pad(true, (0, length - true.shape[1]))
     gram, identity = true @ true.T, identity_like(true)
     border = (gaps.abs().amax(1) > ROUNDING).nonzero()[:, 0]
-    fixes = true.T @ torch.linalg.solve(gram + RIDGE * gram.max() * identity, identity[:, border])
+    # Squared, so that it is all but exact in the directions that D keeps.
+    fixes = true.T @ torch.linalg.solve(gram @ gram + (RIDGE * gram.max()) ** 2 * identity, gram[:, border])
     corrections = []
     for end in (2 * border < len(true), 2 * border >= len(true)):
         if end.any():

@@ -16,7 +16,7 @@ from ..operators.spectral import mix
 from .gaussian import GaussianPosterior
 
 # Fitted across scenes: docs/results.md says how, and what leaving a scene out does.
-STRUCTURE, TEXTURE, KEPT_NOISE = 1.45, 0.8, 12.0
+STRUCTURE, TEXTURE, KEPT_NOISE = 1.45, 0.78, 12.0
 
 
 def error_variance(
