@@ -163,6 +163,25 @@ def test_a_wide_blur_with_no_noise_is_not_deconvolved_into_rings(clean, dtype):
     assert db(fused(images).image, SCENE) > db(clean, SCENE) - 2
 
 
+@pytest.mark.parametrize("method", ["closed_form", "adaptive"])
+@pytest.mark.parametrize(("ratio", "noise"), [(4, 0), (1, 0.01)])
+def test_a_diagonal_motion_blur_does_not_come_out_wild(method, ratio, noise):
+    truth = indian_pines()[0][::10, :32, :32]
+    sensors = [nn.Sequential(Blur(torch.eye(7) / 7), Subsample(ratio)), SpectralResponse(torch.full((1, 20), 1 / 20))]
+    coarse, sharp = observed(*(sensor(truth).numpy() for sensor in sensors), noise=noise)
+    enlarged = cubic(coarse.numpy()) if ratio == 4 else coarse
+    assert db(fused([coarse, sharp], sensors, method).image, truth) > db(enlarged, truth) + 1
+
+
+def test_nor_does_a_turned_blur_with_no_noise_stall_the_adaptive_method():
+    truth, (rows, columns) = indian_pines()[0][::10, :48, :48], np.indices((13, 13)) - 6
+    kernel = np.exp(-((rows + columns) ** 2) / 24 - (rows - columns) ** 2 / 6)
+    spatial = nn.Sequential(Blur(torch.tensor(kernel / kernel.sum()).float()), Subsample(4))
+    sensors = [spatial, SpectralResponse(torch.full((1, 20), 1 / 20))]
+    images = [sensor(truth) for sensor in sensors]
+    assert db(fused(images, sensors, "adaptive").image, truth) > db(fused(images, sensors).image, truth) - 0.5
+
+
 def test_noise_that_grows_with_the_signal_is_measured_by_its_mean():
     scene = SCENE * np.where(np.arange(80) < 40, 1, 0.1)
     sharp = respond(scene) * np.random.default_rng(0).gamma(25, 1 / 25, SHARP.shape)

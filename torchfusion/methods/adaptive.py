@@ -38,8 +38,8 @@ COMPONENTS = 16  # at most, or half the bands if that is more: noise-free images
 NEGLIGIBLE = (1e-3, 2e-4, 1.3e-4)
 ROUNDS = len(NEGLIGIBLE)
 BETWEEN_INSTRUMENTS = 2  # times those shares, since the model's own error is larger
-START_TOLERANCE = 1e-3  # of the stationary solves, whose results the rounds go on to improve
-MAX_STEPS = 100  # of any one solve; most take under 20
+START_TOLERANCE = 2e-4  # of the stationary solves. The rounds are too rough to mend a poor start.
+MAX_STEPS = 100  # of a round; most take under 20
 COARSE_DISCOUNT = 1e3  # on its noise in the guide, whose features would otherwise predict it by copying it
 # Between two instruments the learnt mean carries over less well from one scale to the next. What is taken off it widens
 # the edges' covariances in its own direction. Chosen on 11 real pairs.
@@ -222,7 +222,7 @@ def _guide(likelihood: Likelihood, matern: Matern) -> Tensor:
 
 
 def _stationary_mean(likelihood: Likelihood, matern: Matern, mean: Tensor | None = None) -> Tensor:
-    return GaussianPosterior.stationary(likelihood, matern, mean).mean(tolerance=START_TOLERANCE, iterations=MAX_STEPS)
+    return GaussianPosterior.stationary(likelihood, matern, mean).mean(tolerance=START_TOLERANCE)
 
 
 def _adapted(likelihood: Likelihood, edges: EdgeStatistics, mean: Tensor, estimate: Tensor) -> GaussianPosterior:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.blocks import channel_groups
 from ..core.context import cached_property, in_any_mode
 from ..core.grid import Size
-from ..core.linalg import identity_like
+from ..core.linalg import identity_like, quotient
 from ..core.tags import Stored
 from .blur import Blur, fold_indices
 from .psf import PSF, SpatialStep, mean_kernel, size_after
@@ -144,10 +144,15 @@ class Degradation(Stored, tag="convolution"):
         """D^T (D D^T)^-1 y, without the frequencies that D brings below this share of their mean power, or erases."""
         grams, ridge = (matrix @ matrix.T for matrix in (self.matrices.rows, self.matrices.columns)), ERASED + noise
         undo = Separable(*(torch.linalg.inv(gram + ridge * gram.max() * identity_like(gram)) for gram in grams))
-        dual = undo(image)
-        for _ in range(1 if self.separable else 3):
-            dual = dual + undo(image - self(self.adjoint(dual)))
-        return self.adjoint(dual)
+        if self.separable:
+            dual = undo(image)
+            return self.adjoint(dual + undo(image - self(self.adjoint(dual))))
+        # `undo` may be far from this kernel's inverse, so each step stops where it is nearest to the solution.
+        fine = image.new_zeros(len(image), *self.size)
+        for _ in range(4):
+            step = self.adjoint(dual := undo(residual := image - self(fine)))
+            fine = fine + quotient((dual * residual).sum(), step.square().sum()).clamp(max=1) * step
+        return fine
 
     @cached_property
     @in_any_mode

@@ -90,7 +90,11 @@ class PSF(Stored, tag="point spread function"):
         taps = self.taps.detach()
         # A kernel that was once rounded to float32 is separable only up to that rounding.
         tolerance = 1e-6 if torch.equal(taps, taps.float().double()) else 1e-13
-        return bool((torch.outer(*self.factors()) - taps).norm() <= tolerance * taps.norm())
+        return self.separation_error() <= tolerance
+
+    def separation_error(self) -> float:
+        """How far the outer product of the `factors` is from `taps`, relative to them."""
+        return float((torch.outer(*self.factors()) - self.taps.detach()).norm() / self.taps.detach().norm())
 
     def along(self, axis: int, outputs: int, length: int) -> tuple[Tensor, Tensor]:
         """(outputs, taps): the pixels that each output reads along one axis, and their weights."""

@@ -69,8 +69,9 @@ def _corrections(spatial: Degradation, axis: int, length: int, dtype: torch.dtyp
     gaps = circular - F.pad(true, (0, length - true.shape[1]))
     gram, identity = true @ true.T, identity_like(true)
     border = (gaps.abs().amax(1) > ROUNDING).nonzero()[:, 0]
+    ridge = gram.max() * (RIDGE + psf.separation_error() ** 2)  # the matrices may only stand in for D
     # Squared, so that it is all but exact in the directions that D keeps.
-    fixes = true.T @ torch.linalg.solve(gram @ gram + (RIDGE * gram.max()) ** 2 * identity, gram[:, border])
+    fixes = true.T @ torch.linalg.solve(gram @ gram + ridge**2 * identity, gram[:, border])
     corrections = []
     for end in (2 * border < len(true), 2 * border >= len(true)):
         if end.any():
