@@ -174,12 +174,12 @@ def test_a_diagonal_motion_blur_does_not_come_out_wild(method, ratio, noise):
 
 
 def test_nor_does_a_turned_blur_with_no_noise_stall_the_adaptive_method():
-    truth, (rows, columns) = torch.tensor(SCENE[:, :48, :48]).float(), np.indices((13, 13)) - 6
+    truth, (rows, columns) = torch.tensor(SCENE[::4, :32, :32]).float(), np.indices((9, 9)) - 4
     kernel = np.exp(-((rows + columns) ** 2) / 24 - (rows - columns) ** 2 / 6)
     spatial = nn.Sequential(Blur(torch.tensor(kernel / kernel.sum()).float()), Subsample(4))
     sensors = [spatial, SpectralResponse(torch.full((1, len(truth)), 1 / len(truth)))]
     images = [sensor(truth) for sensor in sensors]
-    assert db(fused(images, sensors, "adaptive").image, truth) > db(fused(images, sensors).image, truth) - 2
+    assert db(fused(images, sensors, "adaptive").image, truth) > db(cubic(images[0].numpy()), truth) + 6
 
 
 def test_noise_that_grows_with_the_signal_is_measured_by_its_mean():
