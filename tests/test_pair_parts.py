@@ -128,6 +128,14 @@ def test_and_where_nothing_bright_is_flat():
     assert float(flat_region_noise(Filled.of(torch.tensor(image))).sqrt()) == pytest.approx(0.01, rel=0.3)
 
 
+def test_speckle_is_measured_in_a_band_that_brightens_faster_than_the_others():
+    ramp = np.linspace(0, 1, 96)[:, None] * np.ones(96)
+    clean = np.stack([0.02 + ramp, 2 + 0.2 * ramp])
+    noise = 0.1 * clean * np.random.default_rng(0).standard_normal(clean.shape)
+    found = flat_region_noise(Filled.of(torch.tensor(clean + noise))).sqrt()
+    assert found.tolist() == pytest.approx(noise.std((1, 2)), rel=0.15)
+
+
 def test_an_excerpt_keeps_each_coarse_pixel_over_its_sharp_ones():
     coarse = torch.arange(500.0 * 7).view(1, 500, 7)
     sharp = torch.kron(coarse, torch.ones(1, 3, 3))

@@ -21,6 +21,6 @@ def smooth(image: Tensor, taps: Tensor, periodic: bool) -> Tensor:
 
 
 def quantile(image: Tensor, share: float, valid: Tensor) -> Tensor:
-    """(bands, 1, 1): of each band, within the valid mask `valid` if any. `torch.quantile` refuses large images."""
+    """(bands, 1, 1): of each band, within the `valid` mask if any. `torch.quantile` refuses large images."""
     pixels = image[:, valid] if valid.any() else image.flatten(1)
     return pixels.kthvalue(max(round(share * pixels.shape[1]), 1)).values[:, None, None]

@@ -93,7 +93,7 @@ class HySure(PairMethod[ScaledBasis]):
         return Estimate(observations.lift_image(mix(spectra, image[:, margin:, margin:][:, :height, :width])))
 
     def _salsa(self, coarse: Tensor, indices: Tensor, sharp: Tensor, basis: Tensor, mixing: Tensor, psf: PSF) -> Tensor:
-        """ADMM on V = (X blurred, X, its two differences). The pixels of `coarse` lie at the flat indices `indices`."""
+        """ADMM on V = (X blurred, X, its two differences). The pixels of `coarse` lie at these flat `indices`."""
         size = sharp.shape[1:]
         rows, columns = RealTransform((size[0], size[1]), True, sharp.device).frequencies()
         frequencies = rows, columns[: size[1] // 2 + 1]

@@ -127,7 +127,7 @@ def intensity_weights(products: Tensor, partners: Tensor) -> Tensor:
 
 
 def moments_of(images: Sequence[Tensor], valid: Tensor) -> Spectra:
-    """Of all their bands, within the valid mask `valid`. A flat band has no covariance with any."""
+    """Of all their bands, within the `valid` mask. A flat band has no covariance with any."""
     spectra = Spectra.of(torch.cat(list(images)), valid)
     varies = spectra.covariance.diagonal() > (FLAT * spectra.mean).square()
     return Spectra(spectra.mean, spectra.covariance * torch.outer(varies, varies), spectra.count)

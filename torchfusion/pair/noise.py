@@ -53,7 +53,8 @@ def flat_region_noise(sharp: Filled) -> Tensor:
         precision = torch.linalg.inv(finest @ finest.T / sum(sizes) + floor.diag())
         finest = precision @ finest / precision.diagonal()[:, None] * (count / (count - len(image) + 1)) ** 0.5
     variances = torch.stack([each.square().mean(1) for each in finest.split(sizes, 1)], 1)
-    signal = torch.stack([brightness[each].mean() for each in flats]).double().clamp(min=1e-100).square()
+    levels = level[:, 1:-1, 1:-1].flatten(1)
+    signal = torch.stack([levels[:, each].mean(1) for each in flats], 1).double().clamp(min=1e-100).square()
     # Noise grows no faster than the signal. What does is texture: bright things are often small, and nowhere flat.
     return variances.minimum(signal * (variances / signal)[:, : STRATA // 2].amax(1, keepdim=True)).mean(1) + floor
 

@@ -38,8 +38,8 @@ class PriorMean(Stored, tag="learnt mean"):
 
     def __call__(self, guide: Tensor) -> Tensor:
         mean = self.features.add_weighted(guide, self.weights, mix(self.linear_weights, self.features.linear(guide)))
-        # A hinge turns a real image's grain into speckle, which no coarse pixel sees. The linear detail is not in here.
-        return smooth_(mean) if self.features.context is None else mean
+        # With no colour to go by, a hinge turns a real PAN's grain into speckle. The linear detail is not in here.
+        return smooth_(mean) if self.features.context is None and len(guide) == 1 else mean
 
 
 def fit_prior_mean(
