@@ -43,7 +43,7 @@ class ChannelBasis:
 
 
 def inverse_capacitance(root: Tensor, power: Tensor) -> Tensor:
-    """(I + root diag(seen) root^T)^-1, the inner matrix of Woodbury's identity, at each of the coarse image's modes.
+    """(I + root diag(power) root^T)^-1, the inner matrix of Woodbury's identity, at each of the coarse image's modes.
 
     `power` is (K, rows, columns) for a strip of them, and the result (len(root), len(root), rows, columns), in float64.
     """

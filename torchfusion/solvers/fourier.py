@@ -118,7 +118,7 @@ def _mean_gain(term: Term, rows: Tensor, columns: Tensor) -> Tensor:
 
 
 def _coarse_gain(mixing: Tensor, power: Tensor) -> Tensor:
-    """(B^-1 + diag(seen))^-1 at each coarse frequency, (K, K, rows, columns). B = mixing^T mixing may be singular."""
+    """(B^-1 + diag(power))^-1 at each coarse frequency, (K, K, rows, columns). B = mixing^T mixing may be singular."""
     root, gain = torch.linalg.qr(mixing, mode="r").R, allocate(power, (len(power), *power.shape))
     for rows in row_strips(power, pixels=MATRIX_PIXELS):
         inverse = inverse_capacitance(root, power[:, rows])
