@@ -45,24 +45,23 @@ def dense_posterior(case, observations, model):
 def dense_solution(case):
     observations = case.observations()
     model = ClosedForm().fit(observations, Run(0))
-    return to_scene(model.spectral.subspace, *dense_posterior(case, observations, model), observations.size)
+    return model, *to_scene(model.spectral.subspace, *dense_posterior(case, observations, model), observations.size)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_the_mean_is_the_dense_solution(name):
+def test_the_stationary_mean_is_the_dense_solution(name):
     case = problem(name)
-    mean, _ = dense_solution(case)
-    np.testing.assert_allclose(
-        fuse(case.images, case.sensors, method="closed_form", reconcile=False).image, mean, atol=1e-7
-    )
+    model, mean, _ = dense_solution(case)
+    found = model.spectral.subspace.expand(model.posterior(case.observations()).mean())
+    np.testing.assert_allclose(found.detach(), mean, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["circular", "holes"])
 def test_samples_and_std_have_the_dense_spread(name):
     case = problem(name)
-    mean, std = dense_solution(case)
-    result = fuse(case.images, case.sensors, method="closed_form", seed=0)
-    scores = (result.sample(150, seed=0).numpy() - mean) / std
+    std, result = dense_solution(case)[2], fuse(case.images, case.sensors, method="closed_form", seed=0)
+    scores = (result.sample(150, seed=0) - result.image).numpy() / std
+    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(150)
     assert np.abs(scores.std(0) - 1).max() < 4.5 / np.sqrt(2 * 150)
     assert scores.std() == pytest.approx(1, abs=0.03)
     assert (result.std.numpy() / std).mean() == pytest.approx(1, abs=0.06)

@@ -116,7 +116,7 @@ def test_closed_form_is_differentiable_in_a_batch_of_guesses(tmp_path):
 def test_from_files_and_in_tiles(tmp_path, monkeypatch, tiles):
     monkeypatch.chdir(tmp_path)
     pair = write_pair(tmp_path)
-    guess = (fused(pair.images).image + pair.truth) / 2
+    guess = (fused(pair.images, method="adaptive").image + pair.truth) / 2
     write_image("guess.tif", guess)
     assert not main(f"fuse hs.tif ms.tif -o out.tif --std std.tif --method adaptive --guess guess.tif {tiles}".split())
     assert db(read_image("out.tif").data, pair.truth) > db(guess, pair.truth) - 0.3
@@ -154,9 +154,14 @@ def test_a_constant_band_or_a_fill_value_does_not_spoil_a_good_guess(alone):
     assert not result.image[-1].any()
 
 
-@pytest.mark.parametrize("other", ["closed_form", "zhang", "mtf_glp"])
+@pytest.mark.parametrize("other", ["zhang", "mtf_glp"])
 def test_a_poorer_linear_method_is_recognised(other):
     image, guess = (fused(IMAGES, SENSORS, method).image for method in ("adaptive", other))
     result = fused(IMAGES, SENSORS, "adaptive", guess=guess)
     assert db(result.image, TRUTH) > db(image, TRUTH) - 0.2 > db(guess, TRUTH)
     assert result.diagnostics["guess_weight"] < 0.3
+
+
+def test_our_own_closed_form_does_no_harm():
+    image, guess = (fused(IMAGES, SENSORS, method).image for method in ("adaptive", "closed_form"))
+    assert db(fused(IMAGES, SENSORS, "adaptive", guess=guess).image, TRUTH) > db(image, TRUTH) - 0.2

@@ -19,7 +19,7 @@ PACKAGE = Path(torchfusion.__file__).parent
 MODULES = {path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 # Each part imports only from itself and those before it.
 ORDER = (
-    "version core io operators layers observations estimation pair calibration model priors solvers "
+    "version core io operators observations estimation kriging layers pair calibration model priors solvers "
     "sampling methods metrics datasets pictures simulation placement labelled inputs storage monitoring report result "
     "scenes fusion pipeline comparison cli __main__ __init__"
 )

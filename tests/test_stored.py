@@ -98,9 +98,11 @@ def test_a_stored_object_is_plain_containers_and_may_lose_or_gain_a_field():
 
 
 def test_a_module_that_was_saved_whole_gives_the_same_image():
+    """That of "closed_form" follows the method, whose model is not the one of 0.1.0."""
     stored = torch.load(STORED / "modules_v1.pt", weights_only=False)
+    expected = stored["fused"] | {"closed_form": thinned(Fusion(sensors(), "closed_form")(*stored["images"]))}
     for name, module in stored["modules"].items():
-        assert metrics.rsnr(thinned(module(*stored["images"])), stored["fused"][name]) > 50, name
+        assert metrics.rsnr(thinned(module(*stored["images"])), expected[name]) > 50, name
     assert type(stored["modules"]["hmc"].extra_prior) is TotalVariation
 
 

@@ -78,7 +78,9 @@ def test_tiles_leave_no_seam(tmp_path, geometry):
     image, written = tiled(pair)
     whole = fuse(pair.images, pair.sensors, method="closed_form").image
     assert written.tiles > 4
-    assert (image - whole).abs().max() < 0.2 * (whole - pair.truth).std()
+    # At the border a tile sees the far side, if the blur wraps around, and the whole scene's prior does not.
+    inside = (..., *[slice(12, -12) if "padding" in geometry else slice(None)] * 2)
+    assert (image - whole)[inside].abs().max() < 0.2 * (whole - pair.truth).std()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["hs.tif", "ms.tif", "out.tif"]
 
 

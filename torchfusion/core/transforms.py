@@ -7,6 +7,7 @@ Hartley, for a periodic one: X[k] = sum_n x[n] (cos + sin)(2 pi k n / N) / sqrt(
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -58,6 +59,22 @@ class RealTransform(Stored, tag="real transform"):
         if self.periodic:
             return torch.fft.irfft2(torch.fft.rfft2(image) * gain[..., : self.size[1] // 2 + 1], s=self.size)
         return self.synthesise(self.analyse(image) * gain)
+
+
+class Basis(NamedTuple):
+    """rows @ image @ columns^T on a batch. Each matrix is (scenes, 1, outputs, inputs), for one scene or for each."""
+
+    rows: Tensor
+    columns: Tensor
+
+    def analyse(self, image: Tensor) -> Tensor:
+        """The product along the columns is one large one, so it gets the larger image."""
+        rows, across = self.rows, self.columns[0, 0].T if len(self.columns) == 1 else self.columns.mT
+        return rows @ (image @ across) if rows.shape[-2] < rows.shape[-1] else rows @ image @ across
+
+    def synthesise(self, amplitudes: Tensor) -> Tensor:
+        """The adjoint of `analyse`."""
+        return Basis(self.rows.mT, self.columns.mT).analyse(amplitudes)
 
 
 def cosine_rows(count: int, length: int, like: Tensor) -> Tensor:

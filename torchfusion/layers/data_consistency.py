@@ -22,9 +22,10 @@ from torch import Generator, Tensor, nn
 from ..core.context import no_autocast
 from ..core.linalg import quotient
 from ..core.tensors import as_float, whole_number
+from ..core.transforms import Basis
 from ..operators.spectral import mix
 from .base import Batch, SensorLayer, as_given
-from .sampling import Basis, Sampling, Stride
+from .sampling import Sampling, Stride
 
 JITTER = 16  # times the dtype's resolution: one sharp band may be a mix of the others
 
@@ -221,14 +222,14 @@ def _solve(residual: Tensor, modes: Modes, weights: Weights, spread: bool) -> Te
     """
     response, weight, coarse_noise, sharp_noise, _ = weights
     basis = Basis(modes.rows, modes.columns)
-    amplitudes = basis.analyse(residual)
+    amplitudes = basis.analyse(residual).flatten(2)
     diagonal = (modes.power + weight * coarse_noise).reciprocal()
     products = (response[:, None] * response).flatten(0, 1) * coarse_noise.T
     small = (diagonal.mT @ products.T).unflatten(2, sharp_noise.shape) + sharp_noise
     projected = (diagonal * amplitudes).mT @ response.T
     low_rank = ((torch.linalg.inv_ex(small).inverse * projected[:, :, None]).sum(3) @ response).mT
     amplitudes = diagonal * (amplitudes + low_rank * (-coarse_noise if spread else modes.power / weight))
-    return basis.synthesise(amplitudes)
+    return basis.synthesise(amplitudes.unflatten(2, residual.shape[2:]))
 
 
 def _spread(dual: Tensor, sampling: Sampling, weights: Weights) -> Tensor:

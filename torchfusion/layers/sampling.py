@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core.grid import Size
 from ..core.linalg import identity_like
+from ..core.transforms import Basis
 from ..operators import Blur, Decimate, Subsample
 from ..operators.blur import correlate, fold_indices, folded, padded
 from ..operators.psf import SpatialStep
@@ -37,45 +38,24 @@ class Sampling(NamedTuple):
     kernel: Tensor | None = None  # (scenes, 1 or bands, height, width), to correlate with; None if D is separable
     stride: Stride | None = None
 
-    def by_matrices(self, image: Tensor) -> Tensor:
-        return separably(self.rows, image, self.columns)
+    @property
+    def matrices(self) -> Basis:
+        return Basis(self.rows, self.columns)
 
     def __call__(self, image: Tensor) -> Tensor:
         if self.kernel is None or self.stride is None:
-            return self.by_matrices(image)
+            return self.matrices.analyse(image)
         padding, taps, ratio, (top, left) = self.stride
         return correlate(padded(image, taps, padding)[..., top:, left:], self.kernel, ratio)
 
     def adjoint(self, image: Tensor) -> Tensor:
         if self.kernel is None or self.stride is None:
-            return separably(self.rows.mT, image, self.columns.mT)
+            return self.matrices.synthesise(image)
         padding, taps, ratio, (top, left) = self.stride
         spread = correlate(image, self.kernel, ratio, transposed=True)
         bottom = self.rows.shape[-1] + taps[0] - 1 - top - spread.shape[-2]
         right = self.columns.shape[-1] + taps[1] - 1 - left - spread.shape[-1]
         return folded(F.pad(spread, (left, right, top, bottom)), taps, padding)
-
-
-class Basis(NamedTuple):
-    """A matrix for the rows of an image, and one for its columns."""
-
-    rows: Tensor
-    columns: Tensor
-
-    def analyse(self, image: Tensor) -> Tensor:
-        """(scenes, bands, amplitudes)"""
-        return separably(self.rows, image, self.columns).flatten(2)
-
-    def synthesise(self, amplitudes: Tensor) -> Tensor:
-        """The adjoint of `analyse`."""
-        image = amplitudes.unflatten(2, (self.rows.shape[-2], self.columns.shape[-2]))
-        return separably(self.rows.mT, image, self.columns.mT)
-
-
-def separably(rows: Tensor, image: Tensor, columns: Tensor) -> Tensor:
-    """rows @ image @ columns^T. The product along the columns is one large one, so it gets the larger image."""
-    across = columns[0, 0].T if len(columns) == 1 else columns.mT
-    return rows @ (image @ across) if rows.shape[-2] < rows.shape[-1] else rows @ image @ across
 
 
 def sampling_of(steps: Sequence[SpatialStep], size: Size, like: Tensor, separable: bool) -> Sampling:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.spectra import FLAT, Spectra
@@ -12,6 +11,7 @@ from ..core.tags import Stored
 from ..estimation.regression import non_negative_fits
 from ..observations.images import Observations
 from ..observations.nodata import bridge_bands
+from ..operators.filters import gradients
 from ..operators.spectral import mix
 from .base import Estimate, Method, Run
 from .guide import guide_image
@@ -54,7 +54,7 @@ class AdaptiveIHS(Method[IntensityModel]):
     def solve(self, observations: Observations, fitted: IntensityModel, run: Run) -> Estimate:
         bands, pan = _on_one_grid(observations)
         pan = pan * fitted.pan_gain + fitted.pan_offset
-        edges = torch.exp(-EDGE_THRESHOLD / (_squared_gradient(pan).square() + EDGE_FLOOR))
+        edges = torch.exp(-EDGE_THRESHOLD / ((gradients(pan) / 2).square().sum(0).square() + EDGE_FLOOR))
         detail = edges * (pan - mix(fitted.weights[None], bands))
         return Estimate(bands + mix(fitted.peaks[:, None], detail))
 
@@ -69,10 +69,3 @@ def _on_one_grid(observations: Observations) -> tuple[Tensor, Tensor]:
     coarse = observations.coarse
     bands = observations.lift_image(coarse.spatial.back_project(bridge_bands(coarse.image, coarse.valid_bands)))
     return bands, guide_image(observations, bands.dtype)
-
-
-def _squared_gradient(image: Tensor) -> Tensor:
-    """By central differences."""
-    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
-    down, across = padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
-    return (down.square() + across.square()) / 4

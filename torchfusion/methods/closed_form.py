@@ -1,17 +1,27 @@
-"""One Gaussian solve, under a stationary prior fitted to the images."""
+"""The closed form of `kriging/` on any observations, and with error bars.
+
+It takes two whole images and a separable blur. The stationary posterior, from which "adaptive" starts too, supplies
+what other observations lack for that, and the spread of the error.
+"""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ..core.randomness import make_generator
+from ..core.sharing import shared
 from ..core.tags import Stored
+from ..core.transforms import RealTransform
 from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
-from ..model.likelihood import Likelihood
-from ..observations.images import Observations
+from ..kriging.grids import Grids
+from ..kriging.model import Kriging, kriged
+from ..model.likelihood import Likelihood, Term
+from ..observations.images import Observation, Observations
+from ..observations.nodata import bridge_bands
+from ..operators.spectral import mix
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
 from ..solvers.error_bars import error_variance
@@ -20,6 +30,8 @@ from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
 
+LEFT_OF_NOISE = 0.1  # of its deviation, in an image that the posterior has brought to the scene's grid
+
 
 @dataclass(frozen=True)
 class StationaryModel(Stored, tag="stationary model"):
@@ -27,6 +39,7 @@ class StationaryModel(Stored, tag="stationary model"):
     matern: Matern
     exactness: float = 0  # 1 if the coarse image has no noise
     guess: GuessWeights | None = None
+    kriging: Kriging | None = None  # a tiled run of an earlier release has none, and ends on the posterior's mean
 
     def posterior(self, observations: Observations) -> GaussianPosterior:
         return GaussianPosterior.stationary(Likelihood.of(observations, self.spectral), self.matern)
@@ -34,11 +47,10 @@ class StationaryModel(Stored, tag="stationary model"):
 
 @dataclass(frozen=True)
 class ClosedForm(Method[StationaryModel]):
-    """The posterior mean under the prior precision Sigma^-1 (x) (a + laplacian)^nu. It has no setting to tune.
+    """Regression kriging, as in `FusionLayer`. It has no setting to tune.
 
-    Gradients reach the images and learnable sensors, through the fitted noise, subspace and Sigma too. Only the
-    discrete choices are held fixed: the subspace's size, whether there is noise, and a and nu, which come from a grid.
-    So `gradcheck` holds on `fuse` itself, in float64, with given sensors.
+    Gradients reach the images and learnable sensors, through all that is fitted too. Only the discrete choices are held
+    fixed, such as the subspace's size. So `gradcheck` holds on `fuse` itself, in float64, with given sensors.
     """
 
     differentiable: ClassVar[bool] = True
@@ -50,10 +62,10 @@ class ClosedForm(Method[StationaryModel]):
         return True
 
     def estimate(self, observations: Observations, run: Run) -> Estimate:
-        return _solve(observations, _fit(observations))[0]
+        return _solve(observations, None)[0]
 
     def fit(self, observations: Observations, run: Run) -> StationaryModel:
-        return _fit(observations) if observations.guess is None else _solve(observations, _fit(observations))[1]
+        return _solve(observations, None)[1]
 
     def solve(self, observations: Observations, fitted: StationaryModel, run: Run) -> Estimate:
         return _solve(observations, fitted)[0]
@@ -65,11 +77,16 @@ def _fit(observations: Observations) -> StationaryModel:
     return StationaryModel(spectral, fit_matern(observations, spectral, match_sharpest=True), exactness)
 
 
-def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimate, StationaryModel]:
-    """The weights of a guess are fitted too, unless the model has them."""
+def _solve(observations: Observations, known: StationaryModel | None) -> tuple[Estimate, StationaryModel]:
+    """Under the `known` model, or under one that is fitted to these observations."""
+    fitted = known or _fit(observations)
     posterior, subspace, matern = fitted.posterior(observations), fitted.spectral.subspace, fitted.matern
-    rough = posterior.mean_without_holes() if posterior.likelihood.has_nodata else None
-    image, noise = subspace.expand(posterior.mean(step=rough)), fitted.spectral.noise_variance
+    noise = fitted.spectral.noise_variance
+    if known is not None and known.kriging is None:
+        image = subspace.expand(posterior.mean())
+    else:
+        image, kriging = _kriged(posterior, fitted)
+        image, fitted = _FirstOrder.apply(image), replace(fitted, kriging=kriging)
     draw = PosteriorError(posterior, subspace.basis).draw
     diagnostics = {
         "subspace": len(subspace),
@@ -86,9 +103,66 @@ def _solve(observations: Observations, fitted: StationaryModel) -> tuple[Estimat
     return Estimate(image, noise, draw=draw, diagnostics=diagnostics), fitted
 
 
+def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tensor, Kriging]:
+    likelihood, observations = posterior.likelihood, posterior.likelihood.observations
+    spatial, like = observations.coarse.spatial, observations.coarse.image
+    images = [term.observation.image for term in likelihood.ordered]
+    if not (likelihood.two_grids and spatial.by_matrices):
+        mean = posterior.mean(step=posterior.mean_without_holes() if likelihood.has_nodata else None)
+        images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in likelihood.ordered]
+    coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in likelihood.ordered)
+    grids = shared((spatial, like.dtype), lambda: _grids(observations.coarse))
+    deviations = coarse[None], torch.cat(others)[None]
+    scene, kriging = kriged(images[0][None], torch.cat(images[1:])[None], deviations, grids, fitted.kriging)
+    return observations.lift_image(scene[0])[: observations.bands], kriging
+
+
+def _completed(term: Term, is_coarse: bool, mean: Tensor, fitted: StationaryModel) -> Tensor:
+    """The image as it would be with no nodata, and with the separable D if it is the coarse one, or else with none."""
+    item = term.observation
+    made = mix(term.mixing, item.spatial.matrices(mean) if is_coarse else mean)
+    made = made + item.respond(fitted.spectral.subspace.mean).to(made)[:, None, None]
+    if is_coarse or item.spatial.identity:
+        return made + term.residual(mean) * term.variance.sqrt().to(made)[:, None, None]
+    return made
+
+
+def _noise(term: Term, is_coarse: bool) -> Tensor:
+    item = term.observation
+    share = 1 if is_coarse or item.spatial.identity else LEFT_OF_NOISE
+    return share * bridge_bands(term.variance, item.valid_bands).sqrt()
+
+
+def _grids(coarse: Observation) -> Grids:
+    matrices, like = coarse.spatial.matrices, coarse.image
+    rows, columns = matrices.rows[None, None], matrices.columns[None, None]
+    return Grids.of(rows, columns, lambda size: RealTransform(size, False, like.device), like.dtype)
+
+
 @torch.no_grad()
 def _variance(posterior: GaussianPosterior, fitted: StationaryModel, image: Tensor) -> Tensor:
     """The error that a guess is weighed against."""
     errors = ErrorModel(posterior, fitted.spectral.subspace.basis[: len(image)])
     least = errors.posterior_variance(make_generator(image.device, FIT_SEED)).to(image)
     return error_variance(posterior, least, image, fitted.exactness)[0]
+
+
+class _FirstOrder(torch.autograd.Function):
+    """The identity. It refuses a second derivative, which implicit solves and equal eigenvalues would get wrong."""
+
+    @staticmethod
+    def forward(context: Any, image: Tensor) -> Tensor:
+        context.save_for_backward(image)
+        return image.clone() if image.requires_grad else image
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return gradient
+        # `once_differentiable` is not tied to the inputs, so `autograd.grad` would pass it by, and give a wrong answer.
+        (tie := 0 * (gradient + context.saved_tensors[0])).register_hook(_refuse_second_derivative)
+        return gradient + tie
+
+
+def _refuse_second_derivative(gradient: Tensor) -> None:
+    raise RuntimeError('"closed_form" has first derivatives only; for a second, use FusionLayer or DataConsistency')

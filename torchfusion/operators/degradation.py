@@ -77,11 +77,11 @@ class Degradation(Stored, tag="convolution"):
 
     def __call__(self, image: Tensor) -> Tensor:
         """D x"""
-        return self.matrices(image) if self._by_matrices() else self._over_coverage(self._by_steps(image))
+        return self.matrices(image) if self.by_matrices else self._over_coverage(self._by_steps(image))
 
     def adjoint(self, image: Tensor) -> Tensor:
         """D^T y"""
-        if self._by_matrices():
+        if self.by_matrices:
             return self.matrices.adjoint(image)
         image = self._over_coverage(image)
         for step, size in zip(reversed(self._steps), reversed(self._sizes[:-1]), strict=True):
@@ -166,7 +166,9 @@ class Degradation(Stored, tag="convolution"):
         weights = keys(position[:, None] - nodes)
         return tap_matrix(fold_indices(nodes, length, "circular" if self.periodic else "replicate"), weights, length)
 
-    def _by_matrices(self) -> bool:
+    @property
+    def by_matrices(self) -> bool:
+        """Whether they are D, and no gradient has to reach each of its taps."""
         return self.separable and self._compiled and not (self.gain.requires_grad and torch.is_grad_enabled())
 
     def _by_steps(self, image: Tensor) -> Tensor:

@@ -53,6 +53,13 @@ def detail(image: Tensor, valid: Tensor, share: float) -> Tensor:
     return centred.addcmul(sum_of_neighbours(centred), mask / sum_of_neighbours(mask).clamp(min=1), value=-share)
 
 
+def gradients(image: Tensor) -> Tensor:
+    """Central differences of all the bands down the columns, and then of all along the rows."""
+    padded = F.pad(image, (1, 1, 1, 1), mode="replicate")
+    down, across = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1], padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
+    return torch.cat([down, across], -3)
+
+
 def sum_of_neighbours(image: Tensor) -> Tensor:
     padded = F.pad(image, (1, 1, 1, 1))
     return (padded[..., 2:, 1:-1] + padded[..., :-2, 1:-1]).add_(padded[..., 1:-1, 2:]).add_(padded[..., 1:-1, :-2])

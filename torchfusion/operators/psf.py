@@ -83,8 +83,7 @@ class PSF(Stored, tag="point spread function"):
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """The row and column taps whose outer product is `taps`, if any are. They sum to what `taps` does."""
-        taps = self.taps.detach()
-        return taps.sum(1), taps.sum(0) / taps.sum()
+        return self.taps.sum(1), self.taps.sum(0) / self.taps.sum()
 
     def is_separable(self) -> bool:
         taps = self.taps.detach()
@@ -94,7 +93,7 @@ class PSF(Stored, tag="point spread function"):
 
     def separation_error(self) -> float:
         """How far the outer product of the `factors` is from `taps`, relative to them."""
-        return float((torch.outer(*self.factors()) - self.taps.detach()).norm() / self.taps.detach().norm())
+        return float(((torch.outer(*self.factors()) - self.taps).norm() / self.taps.norm()).detach())
 
     def along(self, axis: int, outputs: int, length: int) -> tuple[Tensor, Tensor]:
         """(outputs, taps): the pixels that each output reads along one axis, and their weights."""

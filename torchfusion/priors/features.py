@@ -14,7 +14,7 @@ from ..core.linalg import running_sum
 from ..core.randomness import normal
 from ..core.spectra import Spectra
 from ..core.tags import Stored
-from ..operators.filters import blur
+from ..operators.filters import blur, gradients
 from ..operators.spectral import mix
 
 # Chosen on 18 problems made from 7 public scenes.
@@ -98,13 +98,11 @@ class Features(Stored, tag="features"):
     def _families(self, guide: Tensor) -> list[tuple[Tensor, Hinges | None]]:
         """Each family's images, or their inputs with the hinges that make them."""
         soft = mix(self.softener, self._centred(guide))
-        padded = F.pad(soft, (1, 1, 1, 1), mode="replicate")
-        gradients = torch.cat([padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1], padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]])
         colour = mix(self.whitener, self._centred(guide)), self.colour
         if self.context is None:
-            return [(gradients, None), colour]
+            return [(gradients(soft), None), colour]
         details = torch.cat([soft - blur(soft, width * self.ratio) for width in DETAIL_WIDTHS])
-        return [(gradients, None), (details, None), colour, (_with_context(soft), self.context)]
+        return [(gradients(soft), None), (details, None), colour, (_with_context(soft), self.context)]
 
     def _centred(self, guide: Tensor) -> Tensor:
         return guide - self.centre.to(guide)[:, None, None]

@@ -160,20 +160,10 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, negative_gradient: Tensor, mean: Tensor, posterior: GaussianPosterior) -> Tensor:
         context.posterior = posterior
-        context.save_for_backward(negative_gradient)
         return mean
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         with torch.autocast(gradient.device.type, enabled=False):
             dtype = context.posterior.likelihood.coarse.observation.image.dtype
-            solved = context.posterior.solve(gradient.contiguous(), BACKWARD_TOLERANCE[dtype])
-        if not torch.is_grad_enabled():
-            return solved, None, None
-        # `once_differentiable` is not tied to the inputs, so `autograd.grad` would pass it by, and give a wrong answer.
-        (tie := 0 * (gradient + context.saved_tensors[0])).register_hook(_refuse_second_derivative)
-        return solved + tie, None, None
-
-
-def _refuse_second_derivative(gradient: Tensor) -> None:
-    raise RuntimeError('"closed_form" has first derivatives only; for a second, use FusionLayer or DataConsistency')
+            return context.posterior.solve(gradient.contiguous(), BACKWARD_TOLERANCE[dtype]), None, None

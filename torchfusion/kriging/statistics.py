@@ -7,18 +7,8 @@ from torch import Tensor
 from ..core.linalg import identity_like
 from ..core.transforms import cosine_rows
 
-PIXELS_PER_BAND = 8  # in the regression of a band on the others; with fewer, only its neighbours are used
-SUBSPACE_ROUNDS = 3
+SUBSPACE_ROUNDS, SHIFT = 4, 0.1  # the shift, in units of the noise, keeps the axes of a flat image apart
 JITTER = 100  # times the dtype's resolution, on a matrix's diagonal
-
-
-def band_noise(amplitudes: Tensor, floor: Tensor) -> Tensor:
-    """(scenes, bands): the variance that the other bands do not explain."""
-    bands, count = amplitudes.shape[1:]
-    groups = min(-(-PIXELS_PER_BAND * bands // count), -(-bands // 2))
-    group = torch.arange(bands, device=amplitudes.device) * groups // bands
-    covariance = amplitudes @ amplitudes.mT * (group[:, None] == group) / max(count - bands / groups, 1)
-    return _inverse(covariance, floor).diagonal(0, 1, 2).reciprocal()
 
 
 def leading_axes(covariance: Tensor, count: int) -> Tensor:
@@ -27,7 +17,7 @@ def leading_axes(covariance: Tensor, count: int) -> Tensor:
     It is subspace iteration with Cholesky QR, since `eigh` makes a GPU wait and has no gradient at equal eigenvalues.
     """
     axes, identity = cosine_rows(count, covariance.shape[1], covariance).T, identity_like(covariance, count)
-    covariance = covariance + identity_like(covariance, covariance.shape[1])
+    covariance = covariance + SHIFT * identity_like(covariance, covariance.shape[1])
     for _ in range(SUBSPACE_ROUNDS):
         axes = F.normalize(covariance @ axes, dim=1)
         root = torch.linalg.cholesky_ex(axes.mT @ axes + _jitter(axes) * identity).L
@@ -36,11 +26,10 @@ def leading_axes(covariance: Tensor, count: int) -> Tensor:
 
 
 def regression(targets: Tensor, regressors: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
-    """(scenes, targets, regressors). The `weights` are for all targets or for each; `ridge` is per unit of weight."""
-    count = regressors.shape[1]
-    gram = (weights @ (regressors[:, :, None] * regressors[:, None]).flatten(1, 2).mT).unflatten(2, (count, count))
-    products = (weights * targets) @ regressors.mT
-    return (_inverse(gram, ridge * weights.sum(2, keepdim=True)) * products[:, :, None]).sum(3)
+    """(scenes, targets, regressors). The `weights` are for all targets or for each."""
+    gram = (weights[:, :, None] * regressors[:, None]).flatten(1, 2) @ regressors.mT
+    inverse = ridged_inverse(gram.unflatten(1, (weights.shape[1], -1)), ridge)
+    return (inverse * ((weights * targets) @ regressors.mT)[:, :, None]).sum(3)
 
 
 def field_variance(amplitudes: Tensor, power: Tensor, least: float) -> Tensor:
@@ -50,7 +39,7 @@ def field_variance(amplitudes: Tensor, power: Tensor, least: float) -> Tensor:
     return ((weights * excess).sum(2, keepdim=True) / (weights * power).sum(2, keepdim=True)).clamp(min=least)
 
 
-def _inverse(matrix: Tensor, diagonal: Tensor) -> Tensor:
+def ridged_inverse(matrix: Tensor, diagonal: Tensor) -> Tensor:
     diagonal = diagonal + _jitter(matrix) * matrix.diagonal(0, -2, -1)
     return torch.linalg.inv_ex(matrix + diagonal.diag_embed()).inverse
 

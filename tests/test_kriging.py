@@ -1,0 +1,119 @@
+"""The closed form that `FusionLayer` and the method "closed_form" share, against dense algebra and known scenes."""
+
+import numpy as np
+import pytest
+import torch
+from dense_problems import GEOMETRIES, laplacian_matrix, problem, response, smooth_scene, uniform
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import fft, linalg
+from test_real_pairs import db
+from torch import nn
+
+from torchfusion import Blur, Decimate, FusionLayer, Subsample, fuse, simulate
+from torchfusion.core.transforms import RealTransform
+from torchfusion.kriging import grids as constants
+from torchfusion.kriging.grids import Grids
+from torchfusion.kriging.guide import Guide
+from torchfusion.kriging.model import kriged
+from torchfusion.kriging.statistics import field_variance, leading_axes
+
+
+def grids_of(matrices):
+    rows, columns = (matrix[None, None] for matrix in matrices)
+    return Grids.of(rows, columns, lambda size: RealTransform(size, False, rows.device), torch.float64)
+
+
+def line_covariance(length, coarse_length):
+    offset = (constants.LENGTH * length / coarse_length) ** -2
+    stiffness = offset * np.eye(length) + laplacian_matrix((1, length), periodic=False)
+    return linalg.fractional_matrix_power(stiffness, -constants.POWER).real
+
+
+@pytest.mark.parametrize("name", ["circular", "circular, ragged", "reflect, even kernel", "replicate, blocks"])
+def test_the_residual_is_kriged_as_by_dense_matrices(name):
+    truth, (coarse, sharp), (sensor, _) = case = problem(name)
+    matrices = case.observations().coarse.spatial.matrices
+    grids, deviations = grids_of([matrices.rows, matrices.columns]), [torch.full((1, n), 2e-3).double() for n in (5, 2)]
+    image, model = kriged(coarse[None], sharp[None], deviations, grids)
+
+    units = torch.eye(truth[0].numel()).double().view(-1, *truth.shape[1:])
+    sampling = sensor(units).flatten(1).T.numpy()
+    covariance = np.kron(*map(line_covariance, truth.shape[1:], coarse.shape[1:]))
+    covariance /= np.diag(sampling @ covariance @ sampling.T).mean()
+    trend = model.mean + model.deviation * model.gain @ model.guide.regressors(sharp[None], grids).flatten(2)
+    expected, axes = trend[0].numpy(), model.axes[0].numpy()
+    residual = axes.T @ (coarse.flatten(1).numpy() - expected @ sampling.T) / 2e-3
+    for axis, variance, values in zip(axes.T, model.variance.flatten().numpy(), residual, strict=True):
+        cross = variance * covariance @ sampling.T
+        expected = expected + 2e-3 * np.outer(
+            axis, cross @ np.linalg.solve(sampling @ cross + np.eye(len(values)), values)
+        )
+    assert model.variance.max() > 1
+    np.testing.assert_allclose(image[0].flatten(1), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_every_geometry_is_near_the_best_linear_map_of_the_sharp_image(name):
+    (height, width), sensors = GEOMETRIES[name]
+    truth = smooth_scene(4 * height, 4 * width)
+    images = simulate(truth, sensors, 35, seed=0)
+    sharp = max(images, key=lambda image: image.shape[2]) if name != "ratio 1" else images[1]
+    design = torch.cat([sharp, torch.ones_like(sharp[:1])]).flatten(1).T
+    best = (design @ torch.linalg.lstsq(design, truth.flatten(1).T).solution).T.view_as(truth)
+    if name == "holes":
+        images[0][:, 1, 2] = images[0][3, 2, 4] = images[1][:, 4:6, 6:8] = torch.nan
+    assert db(fuse(images, sensors, method="closed_form", reconcile=False).image.nan_to_num(truth.mean()), truth) > db(
+        best, truth
+    )
+
+
+def test_the_guide_is_filtered_as_by_one_who_knows_its_spectrum():
+    size, generator = 96, np.random.default_rng(0)
+    levels = 4 * np.sin(np.pi * np.arange(size) / (2 * size)) ** 2
+    spectrum = 0.5 * (0.01 + levels[:, None] + levels) ** -1.5
+    clean = fft.idctn(np.sqrt(spectrum) * generator.standard_normal((size, size)), norm="ortho")
+    noisy = clean + generator.standard_normal((size, size))
+    best = fft.idctn(fft.dctn(noisy, norm="ortho") * spectrum / (spectrum + 1), norm="ortho")
+    grids, sharp = grids_of([torch.eye(size).double()[::4]] * 2), torch.tensor(noisy)[None, None]
+    guide = Guide.fit(sharp, torch.ones(1, 1).double(), grids)
+    found = (guide.regressors(sharp, grids)[0, 0] / guide.whitener + guide.mean).squeeze().numpy()
+    assert ((found - clean) ** 2).mean() < 1.1 * ((best - clean) ** 2).mean()
+
+
+@given(st.integers(0, 99), st.integers(1, 4))
+def test_the_leading_axes_span_those_of_eigh(seed, count):
+    vectors = torch.linalg.qr(uniform(12, 12, seed=seed) - 0.5).Q
+    values = torch.cat([100 + 900 * uniform(count, seed=seed), uniform(12 - count, seed=seed)])
+    axes = leading_axes((vectors * values @ vectors.T)[None], count)[0]
+    torch.testing.assert_close(axes @ axes.T, vectors[:, :count] @ vectors[:, :count].T, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("variance", [0.5, 30])
+def test_the_variance_of_a_field_is_found_under_noise(variance):
+    power = uniform(1, 1, 40_000) ** 4 * 5
+    white = torch.randn(power.shape, generator=torch.Generator().manual_seed(1))
+    assert float(field_variance(white * (variance * power + 1).sqrt(), power, 1e-3)) == pytest.approx(
+        variance, rel=0.05
+    )
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 99), st.sampled_from([2, 3, 4]), st.integers(1, 4))
+def test_the_method_and_the_layer_give_one_image_for_one_noise(seed, ratio, bands):
+    truth = smooth_scene(24, 36, bands=8, seed=seed)
+    sensors = [nn.Sequential(Blur.gaussian(0.4 * ratio), Subsample(ratio)), response(bands, 8)]
+    images = simulate(truth, sensors, 35, seed=seed)
+    result = fuse(images, sensors, method="closed_form")
+    with pytest.MonkeyPatch.context() as patch:
+        deviations = [variance.sqrt()[None] for variance in result.noise_variance]
+        patch.setattr("torchfusion.layers.fusion_layer.noise_deviations", lambda *_: deviations)
+        torch.testing.assert_close(FusionLayer(sensors)(*(image[None] for image in images))[0], result.image)
+
+
+def test_a_dead_band_stays_zero_to_the_last_bit():
+    truth, sensors = smooth_scene(16, 16, bands=8), [Decimate(2), response(2, 8)]
+    coarse, sharp = simulate(truth, sensors, 30, seed=0)
+    coarse[3] = 0
+    assert not fuse([coarse, sharp], sensors, method="closed_form").image[3].any()
+    assert not FusionLayer(sensors)(coarse[None], sharp[None])[0, 3].any()

@@ -1,0 +1,57 @@
+"""The regressors f(Z): the sharp image's principal components without their noise, their gradients and their sizes.
+
+Gradients undo small shifts between bands. Sizes let dark and bright things have different spectra.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..core.tags import Stored
+from ..operators.filters import gradients
+from ..operators.spectral import mix
+from .grids import RINGS, Grids
+from .statistics import leading_axes
+
+MOST, LEADING = 16, 4  # components that are kept, and that give gradients and sizes too
+LEAST_GAIN = 1e-3  # of Wiener's filter: what a frequency keeps if the data show no sign of it
+# A component's ridge is the energy of one pixel of its finest detail. Those of a gradient and of a size are so many
+# times that, for each leading component. Chosen on crops of 16 public scenes.
+GRADIENT_RIDGE, SIZE_RIDGE = 240, 60
+
+
+@dataclass(frozen=True)
+class Guide(Stored, tag="guide of the closed form"):
+    """What holds for any part of a scene. Each tensor's first axis is the batch."""
+
+    mean: Tensor  # (sharp bands, 1, 1)
+    whitener: Tensor  # (components, sharp bands): they have a noise of 1
+    gains: Tensor  # (components, RINGS): Wiener's filter
+
+    @classmethod
+    def fit(cls, sharp: Tensor, deviation: Tensor, grids: Grids) -> Self:
+        """`deviation` is that of each band's noise."""
+        mean = sharp.mean((2, 3), keepdim=True)
+        white = (sharp - mean) / deviation[..., None, None]
+        steps = _steps(white)
+        axes = leading_axes(steps @ steps.mT / steps.shape[2], min(MOST, sharp.shape[1]))
+        power = grids.by_ring(grids.cosines.analyse(mix(axes.mT, white)).square())
+        return cls(mean, axes.mT / deviation[:, None], (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
+
+    def regressors(self, sharp: Tensor, grids: Grids) -> Tensor:
+        gains = grids.cells.synthesise((self.gains @ grids.rings.T).unflatten(2, (RINGS, RINGS)))
+        guide = grids.cosines.synthesise(grids.cosines.analyse(mix(self.whitener, sharp - self.mean)) * gains)
+        return torch.cat([guide, gradients(guide[:, :LEADING]), guide[:, :LEADING].abs()], 1)
+
+    def ridge(self, regressors: Tensor) -> Tensor:
+        """(scenes, 1, regressors)"""
+        detail = _steps(regressors[:, : self.gains.shape[1]]).square().mean(2)[:, None] + 1
+        further = detail[..., :LEADING] * min(detail.shape[2], LEADING)
+        return torch.cat([detail, GRADIENT_RIDGE * further, GRADIENT_RIDGE * further, SIZE_RIDGE * further], 2)
+
+
+def _steps(image: Tensor) -> Tensor:
+    """From each pixel to the next in its row."""
+    return image.diff(dim=3, prepend=image[..., :1]).flatten(2)
