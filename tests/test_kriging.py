@@ -10,7 +10,7 @@ from scipy import fft, linalg
 from test_real_pairs import db
 from torch import nn
 
-from torchfusion import Blur, Decimate, FusionLayer, Subsample, fuse, simulate
+from torchfusion import Blur, Decimate, FusionLayer, SpectralResponse, Subsample, fuse, simulate
 from torchfusion.core.transforms import RealTransform
 from torchfusion.kriging import grids as constants
 from torchfusion.kriging.grids import Grids
@@ -79,6 +79,19 @@ def test_the_guide_is_filtered_as_by_one_who_knows_its_spectrum():
     guide = Guide.fit(sharp, torch.ones(1, 1).double(), grids)
     found = (guide.regressors(sharp, grids)[0, 0] / guide.whitener + guide.mean).squeeze().numpy()
     assert ((found - clean) ** 2).mean() < 1.1 * ((best - clean) ** 2).mean()
+
+
+def test_the_axes_stay_apart_in_float32_beside_a_far_stronger_one():
+    vectors = torch.linalg.qr(uniform(3, 3) - 0.5).Q.float()
+    axes = leading_axes((vectors * torch.tensor([3e6, 1e3, 1]) @ vectors.T)[None], 3)[0]
+    torch.testing.assert_close((axes.T @ vectors).abs(), torch.eye(3), atol=0.02, rtol=0)
+
+
+def test_a_grey_photograph_with_no_noise_has_finite_gradients():
+    truth, sensors = smooth_scene(16, 16).float(), [Decimate(2), SpectralResponse(torch.full((3, 5), 0.2))]
+    images = [sensor(truth)[None].requires_grad_() for sensor in sensors]
+    FusionLayer(sensors)(*images).square().sum().backward()
+    assert all(image.grad.isfinite().all() for image in images)
 
 
 @given(st.integers(0, 99), st.integers(1, 4))

@@ -17,9 +17,9 @@ from .statistics import leading_axes
 
 MOST, LEADING = 16, 4  # components that are kept, and that give gradients and sizes too
 LEAST_GAIN = 1e-3  # of Wiener's filter: what a frequency keeps if the data show no sign of it
-# A component's ridge is the energy of one pixel of its finest detail. Those of a gradient and of a size are so many
-# times that, for each leading component. Chosen on crops of 16 public scenes.
-GRADIENT_RIDGE, SIZE_RIDGE = 240, 60
+# The ridges, in units of one pixel of a component's finest detail. Those of a gradient and of a size are for each
+# leading component. Chosen on crops of 16 public scenes.
+RIDGE, GRADIENT_RIDGE, SIZE_RIDGE = 0.3, 240, 60
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Guide(Stored, tag="guide of the closed form"):
         """(scenes, 1, regressors)"""
         detail = _steps(regressors[:, : self.gains.shape[1]]).square().mean(2)[:, None] + 1
         further = detail[..., :LEADING] * min(detail.shape[2], LEADING)
-        return torch.cat([detail, GRADIENT_RIDGE * further, GRADIENT_RIDGE * further, SIZE_RIDGE * further], 2)
+        return torch.cat(
+            [RIDGE * detail, *(each * further for each in (GRADIENT_RIDGE, GRADIENT_RIDGE, SIZE_RIDGE))], 2
+        )
 
 
 def _steps(image: Tensor) -> Tensor:

@@ -1,10 +1,8 @@
-"""Estimates from a batch of (scenes, bands, amplitudes), by products and small inverses alone."""
+"""Estimates from a batch of (scenes, bands, amplitudes), by products and small factorisations alone."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.linalg import identity_like
 from ..core.transforms import cosine_rows
 
 SUBSPACE_ROUNDS, SHIFT = 4, 0.1  # the shift, in units of the noise, keeps the axes of a flat image apart
@@ -14,14 +12,11 @@ JITTER = 100  # times the dtype's resolution, on a matrix's diagonal
 def leading_axes(covariance: Tensor, count: int) -> Tensor:
     """(scenes, bands, count): near the leading eigenvectors of a covariance whose unit is the noise.
 
-    It is subspace iteration with Cholesky QR, since `eigh` makes a GPU wait and has no gradient at equal eigenvalues.
+    It is subspace iteration, since `eigh` makes a GPU wait and has no gradient at equal eigenvalues.
     """
-    axes, identity = cosine_rows(count, covariance.shape[1], covariance).T, identity_like(covariance, count)
-    covariance = covariance + SHIFT * identity_like(covariance, covariance.shape[1])
+    axes, covariance = cosine_rows(count, covariance.shape[1], covariance).T, _ridged(covariance, SHIFT)
     for _ in range(SUBSPACE_ROUNDS):
-        axes = F.normalize(covariance @ axes, dim=1)
-        root = torch.linalg.cholesky_ex(axes.mT @ axes + _jitter(axes) * identity).L
-        axes = torch.linalg.solve_triangular(root.mT, axes, upper=True, left=False)
+        axes = torch.linalg.qr(covariance @ axes).Q
     return axes
 
 
@@ -40,9 +35,8 @@ def field_variance(amplitudes: Tensor, power: Tensor, least: float) -> Tensor:
 
 
 def ridged_inverse(matrix: Tensor, diagonal: Tensor) -> Tensor:
-    diagonal = diagonal + _jitter(matrix) * matrix.diagonal(0, -2, -1)
-    return torch.linalg.inv_ex(matrix + diagonal.diag_embed()).inverse
+    return torch.linalg.inv_ex(_ridged(matrix, diagonal)).inverse
 
 
-def _jitter(like: Tensor) -> float:
-    return JITTER * torch.finfo(like.dtype).eps
+def _ridged(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
+    return matrix + (diagonal + JITTER * torch.finfo(matrix.dtype).eps * matrix.diagonal(0, -2, -1)).diag_embed()
