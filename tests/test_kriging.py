@@ -35,13 +35,13 @@ def test_the_residual_is_kriged_as_by_dense_matrices(name):
     truth, (coarse, sharp), (sensor, _) = case = problem(name)
     matrices = case.observations().coarse.spatial.matrices
     grids, deviations = grids_of([matrices.rows, matrices.columns]), [torch.full((1, n), 2e-3).double() for n in (5, 2)]
-    image, model = kriged(coarse[None], sharp[None], deviations, grids)
+    model, regressors, _ = found = kriged(coarse[None], sharp[None], deviations, sensor, grids)
 
     units = torch.eye(truth[0].numel()).double().view(-1, *truth.shape[1:])
     sampling = sensor(units).flatten(1).T.numpy()
     covariance = np.kron(*map(line_covariance, truth.shape[1:], coarse.shape[1:]))
     covariance /= np.diag(sampling @ covariance @ sampling.T).mean()
-    trend = model.mean + model.deviation * model.gain @ model.guide.regressors(sharp[None], grids).flatten(2)
+    trend = model.mean + model.deviation * model.gain @ torch.cat(regressors, 1).flatten(2)
     expected, axes = trend[0].numpy(), model.axes[0].numpy()
     residual = axes.T @ (coarse.flatten(1).numpy() - expected @ sampling.T) / 2e-3
     for axis, variance, values in zip(axes.T, model.variance.flatten().numpy(), residual, strict=True):
@@ -50,7 +50,7 @@ def test_the_residual_is_kriged_as_by_dense_matrices(name):
             axis, cross @ np.linalg.solve(sampling @ cross + np.eye(len(values)), values)
         )
     assert model.variance.max() > 1
-    np.testing.assert_allclose(image[0].flatten(1), expected, atol=1e-7)
+    np.testing.assert_allclose(found.image()[0].flatten(1), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -77,7 +77,7 @@ def test_the_guide_is_filtered_as_by_one_who_knows_its_spectrum():
     best = fft.idctn(fft.dctn(noisy, norm="ortho") * spectrum / (spectrum + 1), norm="ortho")
     grids, sharp = grids_of([torch.eye(size).double()[::4]] * 2), torch.tensor(noisy)[None, None]
     guide = Guide.fit(sharp, torch.ones(1, 1).double(), grids)
-    found = (guide.regressors(sharp, grids)[0, 0] / guide.whitener + guide.mean).squeeze().numpy()
+    found = (guide.regressors(sharp, grids)[0] / guide.whitener + guide.mean).squeeze().numpy()
     assert ((found - clean) ** 2).mean() < 1.1 * ((best - clean) ** 2).mean()
 
 
@@ -130,3 +130,10 @@ def test_a_dead_band_stays_zero_to_the_last_bit():
     coarse[3] = 0
     assert not fuse([coarse, sharp], sensors, method="closed_form").image[3].any()
     assert not FusionLayer(sensors)(coarse[None], sharp[None])[0, 3].any()
+
+
+def test_strips_give_the_image_that_has_gradients():
+    truth, sensors = smooth_scene(200, 600, bands=4), [Decimate(4), response(2, 4)]
+    coarse, sharp = simulate(truth, sensors, 35, seed=0)
+    whole = fuse([coarse.clone().requires_grad_(), sharp], sensors, method="closed_form").image
+    torch.testing.assert_close(fuse([coarse, sharp], sensors, method="closed_form").image, whole.detach())

@@ -21,7 +21,6 @@ Cosines = Callable[[Size], Basis | RealTransform]  # gives the DCT of a size
 class Grids(NamedTuple):
     """C is the covariance in space of a stationary field, and V holds the eigenvectors of D C D^T."""
 
-    sampling: Basis  # D, which keeps constants
     modes: Basis  # V^T, on the coarse grid
     kriging: Basis  # V^T D C
     power: Tensor  # (scenes, 1, amplitudes): the eigenvalues, with a mean of 1
@@ -31,13 +30,13 @@ class Grids(NamedTuple):
 
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, cosines: Cosines, dtype: torch.dtype) -> Self:
-        """From the matrices of D, each (scenes, 1, coarse length, length)."""
+        """From the matrices of D, which keeps constants. Each is (scenes, 1, coarse length, length)."""
         both = zip(_along(rows, cosines), _along(columns, cosines), strict=True)
-        sampling, modes, kriging, power, cells = (Basis(down.to(dtype), across.to(dtype)) for down, across in both)
+        modes, kriging, power, cells = (Basis(down.to(dtype), across.to(dtype)) for down, across in both)
         eigenvalues = (power.rows[..., None] * power.columns[..., None, :]).flatten(2)
         squares = torch.linspace(0, 1, RINGS, dtype=dtype, device=rows.device).square()
         rings = _tents(((squares[:, None] + squares).flatten() / 2).sqrt())
-        return cls(sampling, modes, kriging, eigenvalues, cosines((rows.shape[3], columns.shape[3])), cells, rings)
+        return cls(modes, kriging, eigenvalues, cosines((rows.shape[3], columns.shape[3])), cells, rings)
 
     def amplitudes(self, pixels: Tensor) -> Tensor:
         """V^T, on (scenes, bands, coarse pixels)."""
@@ -50,14 +49,14 @@ class Grids(NamedTuple):
 
 
 def _along(matrix: Tensor, cosines: Cosines) -> tuple[Tensor, ...]:
-    (pixels, length), matrix = matrix.shape[2:], matrix / matrix.sum(3, keepdim=True)
+    pixels, length = matrix.shape[2:]
     laplacian = line_laplacian(torch.arange(length, device=matrix.device).to(matrix) / (2 * length))
     spectrum, transform = ((LENGTH * length / pixels) ** -2 + laplacian) ** -POWER, cosines((1, length))
     cross = transform.synthesise(transform.analyse(matrix.transpose(1, 2)) * spectrum).transpose(1, 2)
     values, vectors = torch.linalg.eigh(cross @ matrix.mT)
     mean, power = values.mean(-1, keepdim=True), values.maximum(LEAST_POWER * values[..., -1:])
     kriging, cells = vectors.mT @ cross / mean[..., None], _tents(laplacian.sqrt() / 2).T
-    return matrix, vectors.mT, kriging, power / mean, cells[None, None]
+    return vectors.mT, kriging, power / mean, cells[None, None]
 
 
 def _tents(places: Tensor) -> Tensor:

@@ -40,18 +40,17 @@ class Guide(Stored, tag="guide of the closed form"):
         power = grids.by_ring(grids.cosines.analyse(mix(axes.mT, white)).square())
         return cls(mean, axes.mT / deviation[:, None], (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
 
-    def regressors(self, sharp: Tensor, grids: Grids) -> Tensor:
+    def regressors(self, sharp: Tensor, grids: Grids) -> list[Tensor]:
         gains = grids.cells.synthesise((self.gains @ grids.rings.T).unflatten(2, (RINGS, RINGS)))
         guide = grids.cosines.synthesise(grids.cosines.analyse(mix(self.whitener, sharp - self.mean)) * gains)
-        return torch.cat([guide, gradients(guide[:, :LEADING]), guide[:, :LEADING].abs()], 1)
+        return [guide, gradients(guide[:, :LEADING]), guide[:, :LEADING].abs()]
 
-    def ridge(self, regressors: Tensor) -> Tensor:
-        """(scenes, 1, regressors)"""
-        detail = _steps(regressors[:, : self.gains.shape[1]]).square().mean(2)[:, None] + 1
-        further = detail[..., :LEADING] * min(detail.shape[2], LEADING)
-        return torch.cat(
-            [RIDGE * detail, *(each * further for each in (GRADIENT_RIDGE, GRADIENT_RIDGE, SIZE_RIDGE))], 2
-        )
+
+def ridge_for(components: Tensor) -> Tensor:
+    """(scenes, 1, regressors), from the first of the `regressors`."""
+    detail = _steps(components).square().mean(2)[:, None] + 1
+    further = detail[..., :LEADING] * min(detail.shape[2], LEADING)
+    return torch.cat([RIDGE * detail, *(each * further for each in (GRADIENT_RIDGE, GRADIENT_RIDGE, SIZE_RIDGE))], 2)
 
 
 def _steps(image: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ D C D^T, where C is the covariance of r in space, its amplitudes are independent
 See Wang, Shi, Atkinson and Zhao (2015), "Downscaling MODIS images with area-to-point regression kriging".
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..core.spectra import noise_edge
 from ..core.tags import Stored
 from ..operators.spectral import mix
 from .grids import Grids
-from .guide import Guide
+from .guide import Guide, ridge_for
 from .statistics import field_variance, leading_axes, regression
 
 COMPONENTS = 16  # of r; the rest of the residual is taken for noise
@@ -34,20 +35,38 @@ class Kriging(Stored, tag="regression kriging"):
     variance: Tensor  # (components, 1): of D r
 
 
+class Kriged(NamedTuple):
+    """The mean of X in factors, from which a large scene can be made strip by strip."""
+
+    model: Kriging
+    regressors: list[Tensor]
+    field: tuple[Tensor, Tensor]  # their product is r
+
+    def image(self, rows: slice = slice(None)) -> Tensor:
+        model, field = self.model, self.field[0][:, :, rows] @ self.field[1]
+        mixing = torch.cat([model.mean, model.deviation * model.gain, model.deviation * model.axes], 2)
+        channels = torch.ones_like(field[:, :1]), *(each[:, :, rows] for each in self.regressors), field
+        return mix(mixing, torch.cat(channels, 1))
+
+
 def kriged(
-    coarse: Tensor, sharp: Tensor, deviations: Sequence[Tensor], grids: Grids, known: Kriging | None = None
-) -> tuple[Tensor, Kriging]:
-    """The mean of X, and the model: the `known` one, or one fitted to these images, whose noise has `deviations`."""
+    coarse: Tensor,
+    sharp: Tensor,
+    deviations: Sequence[Tensor],
+    degrade: Callable[[Tensor], Tensor],
+    grids: Grids,
+    known: Kriging | None = None,
+) -> Kriged:
+    """Under the `known` model, or one that is fitted to these images, whose noise has `deviations`. `degrade` is D."""
     guide = Guide.fit(sharp, deviations[1], grids) if known is None else known.guide
     regressors = guide.regressors(sharp, grids)
-    degraded, size = grids.sampling.analyse(regressors).flatten(2), coarse.shape[2:]
-    model = known or _fit(guide, coarse, deviations[0][..., None], degraded, guide.ridge(regressors), grids)
+    degraded = torch.cat([degrade(each) for each in regressors], 1).flatten(2)
+    model = known or _fit(guide, coarse, deviations[0][..., None], degraded, ridge_for(regressors[0]), grids)
 
     residual = model.axes.mT @ ((coarse.flatten(2) - model.mean) / model.deviation - model.gain @ degraded)
     dual = grids.amplitudes(residual) * (model.variance / (model.variance * grids.power + 1))
-    field = grids.kriging.synthesise(dual.unflatten(2, size))
-    mixing = torch.cat([model.mean, model.deviation * model.gain, model.deviation * model.axes], 2)
-    return mix(mixing, torch.cat([torch.ones_like(field[:, :1]), regressors, field], 1)), model
+    rows, columns = grids.kriging
+    return Kriged(model, regressors, (rows.mT, dual.unflatten(2, coarse.shape[2:]) @ columns))
 
 
 def _fit(guide: Guide, coarse: Tensor, deviation: Tensor, degraded: Tensor, ridge: Tensor, grids: Grids) -> Kriging:

@@ -12,7 +12,7 @@ from .noise import noise_deviations
 from .sampling import Sampling
 
 
-class FusionLayer(SensorLayer[tuple[Sampling, Grids]]):
+class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
     """`layer(coarse, sharp)` is the training-free fusion of a batch, as one differentiable graph.
 
     It runs the regression kriging of the method "closed_form", fitted to each scene. Only its estimate of the noise is
@@ -49,21 +49,22 @@ class FusionLayer(SensorLayer[tuple[Sampling, Grids]]):
         dtype = self._check(images)
         with no_autocast(images[0].device):
             batch = self._batch(images, dtype)
-            sampling, grids = self._plan(batch.size, batch.coarse)
+            sampling, nearest, grids = self._plan(batch.size, batch.coarse)
             self._check_fit(sampling, batch)
             coverage = sampling.rows.sum(3, keepdim=True) * sampling.columns.sum(3, keepdim=True).mT
 
             def fused(coarse: Tensor) -> Tensor:
-                deviations = noise_deviations(coarse, batch.sharp, batch.response, grids.sampling)
-                return kriged(coarse, batch.sharp, deviations, grids)[0]
+                deviations = noise_deviations(coarse, batch.sharp, batch.response, nearest)
+                return kriged(coarse, batch.sharp, deviations, nearest.analyse, grids).image()
 
             scene = fused(batch.coarse / coverage)
             if sampling.kernel is not None:  # again, as if the nearest separable sensor had taken the image
-                scene = fused((batch.coarse - sampling(scene)) / coverage + grids.sampling.analyse(scene))
+                scene = fused((batch.coarse - sampling(scene)) / coverage + nearest.analyse(scene))
         return as_given(scene, images)
 
-    def _new_plan(self, sampling: Sampling) -> tuple[Sampling, Grids]:
+    def _new_plan(self, sampling: Sampling) -> tuple[Sampling, Basis, Grids]:
         def cosines(size: Size) -> Basis:
             return Basis(*(cosine_rows(length, length, sampling.rows)[None, None] for length in size))
 
-        return sampling, Grids.of(sampling.rows, sampling.columns, cosines, sampling.rows.dtype)
+        nearest = Basis(*(matrix / matrix.sum(3, keepdim=True) for matrix in (sampling.rows, sampling.columns)))
+        return sampling, nearest, Grids.of(*nearest, cosines, sampling.rows.dtype)

@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..core.blocks import allocate, row_strips
+from ..core.grid import Size
 from ..core.randomness import make_generator
 from ..core.sharing import shared
 from ..core.tags import Stored
@@ -17,7 +19,7 @@ from ..core.transforms import RealTransform
 from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..kriging.grids import Grids
-from ..kriging.model import Kriging, kriged
+from ..kriging.model import Kriged, Kriging, kriged
 from ..model.likelihood import Likelihood, Term
 from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands
@@ -30,6 +32,7 @@ from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
 
+STRIP_ROWS = 64  # at least, since each strip reads the whole field
 LEFT_OF_NOISE = 0.1  # of its deviation, in an image that the posterior has brought to the scene's grid
 
 
@@ -113,8 +116,19 @@ def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tens
     coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in likelihood.ordered)
     grids = shared((spatial, like.dtype), lambda: _grids(observations.coarse))
     deviations = coarse[None], torch.cat(others)[None]
-    scene, kriging = kriged(images[0][None], torch.cat(images[1:])[None], deviations, grids, fitted.kriging)
-    return observations.lift_image(scene[0])[: observations.bands], kriging
+    pair = images[0][None], torch.cat(images[1:])[None]
+    found = kriged(*pair, deviations, lambda batch: spatial.matrices(batch[0])[None], grids, fitted.kriging)
+    return observations.lift_image(_assembled(found, observations.size))[: observations.bands], found.model
+
+
+def _assembled(found: Kriged, size: Size) -> Tensor:
+    """In strips, unless a gradient is wanted: whole temporaries would cost a large scene more than the products do."""
+    if found.field[1].requires_grad:
+        return found.image()[0]
+    scene = allocate(found.field[1], (found.model.mean.shape[1], *size))
+    for rows in row_strips(scene, STRIP_ROWS):
+        scene[:, rows] = found.image(rows)[0]
+    return scene
 
 
 def _completed(term: Term, is_coarse: bool, mean: Tensor, fitted: StationaryModel) -> Tensor:
