@@ -50,7 +50,7 @@ def test_the_residual_is_kriged_as_by_dense_matrices(name):
             axis, cross @ np.linalg.solve(sampling @ cross + np.eye(len(values)), values)
         )
     assert model.variance.max() > 1
-    np.testing.assert_allclose(found.image()[0].flatten(1), expected, atol=1e-7)
+    np.testing.assert_allclose(found.image(grids.cross.synthesise(found.dual))[0].flatten(1), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)

@@ -22,7 +22,7 @@ class Grids(NamedTuple):
     """C is the covariance in space of a stationary field, and V holds the eigenvectors of D C D^T."""
 
     modes: Basis  # V^T, on the coarse grid
-    kriging: Basis  # V^T D C
+    cross: Basis  # D C
     power: Tensor  # (scenes, 1, amplitudes): the eigenvalues, with a mean of 1
     cosines: Basis | RealTransform  # the DCT, on the sharp grid
     cells: Basis  # sums its amplitudes over RINGS x RINGS overlapping cells
@@ -32,11 +32,11 @@ class Grids(NamedTuple):
     def of(cls, rows: Tensor, columns: Tensor, cosines: Cosines, dtype: torch.dtype) -> Self:
         """From the matrices of D, which keeps constants. Each is (scenes, 1, coarse length, length)."""
         both = zip(_along(rows, cosines), _along(columns, cosines), strict=True)
-        modes, kriging, power, cells = (Basis(down.to(dtype), across.to(dtype)) for down, across in both)
+        modes, cross, power, cells = (Basis(down.to(dtype), across.to(dtype)) for down, across in both)
         eigenvalues = (power.rows[..., None] * power.columns[..., None, :]).flatten(2)
         squares = torch.linspace(0, 1, RINGS, dtype=dtype, device=rows.device).square()
         rings = _tents(((squares[:, None] + squares).flatten() / 2).sqrt())
-        return cls(modes, kriging, eigenvalues, cosines((rows.shape[3], columns.shape[3])), cells, rings)
+        return cls(modes, cross, eigenvalues, cosines((rows.shape[3], columns.shape[3])), cells, rings)
 
     def amplitudes(self, pixels: Tensor) -> Tensor:
         """V^T, on (scenes, bands, coarse pixels)."""
@@ -55,8 +55,7 @@ def _along(matrix: Tensor, cosines: Cosines) -> tuple[Tensor, ...]:
     cross = transform.synthesise(transform.analyse(matrix.transpose(1, 2)) * spectrum).transpose(1, 2)
     values, vectors = torch.linalg.eigh(cross @ matrix.mT)
     mean, power = values.mean(-1, keepdim=True), values.maximum(LEAST_POWER * values[..., -1:])
-    kriging, cells = vectors.mT @ cross / mean[..., None], _tents(laplacian.sqrt() / 2).T
-    return vectors.mT, kriging, power / mean, cells[None, None]
+    return vectors.mT, cross / mean[..., None], power / mean, _tents(laplacian.sqrt() / 2).T[None, None]
 
 
 def _tents(places: Tensor) -> Tensor:

@@ -40,10 +40,11 @@ class Kriged(NamedTuple):
 
     model: Kriging
     regressors: list[Tensor]
-    field: tuple[Tensor, Tensor]  # their product is r
+    dual: Tensor  # on the coarse grid: r = C D^T dual
 
-    def image(self, rows: slice = slice(None)) -> Tensor:
-        model, field = self.model, self.field[0][:, :, rows] @ self.field[1]
+    def image(self, field: Tensor, rows: slice = slice(None)) -> Tensor:
+        """`field` is r in these rows."""
+        model = self.model
         mixing = torch.cat([model.mean, model.deviation * model.gain, model.deviation * model.axes], 2)
         channels = torch.ones_like(field[:, :1]), *(each[:, :, rows] for each in self.regressors), field
         return mix(mixing, torch.cat(channels, 1))
@@ -65,8 +66,7 @@ def kriged(
 
     residual = model.axes.mT @ ((coarse.flatten(2) - model.mean) / model.deviation - model.gain @ degraded)
     dual = grids.amplitudes(residual) * (model.variance / (model.variance * grids.power + 1))
-    rows, columns = grids.kriging
-    return Kriged(model, regressors, (rows.mT, dual.unflatten(2, coarse.shape[2:]) @ columns))
+    return Kriged(model, regressors, grids.modes.synthesise(dual.unflatten(2, coarse.shape[2:])))
 
 
 def _fit(guide: Guide, coarse: Tensor, deviation: Tensor, degraded: Tensor, ridge: Tensor, grids: Grids) -> Kriging:

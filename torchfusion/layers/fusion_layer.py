@@ -55,7 +55,8 @@ class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
 
             def fused(coarse: Tensor) -> Tensor:
                 deviations = noise_deviations(coarse, batch.sharp, batch.response, nearest)
-                return kriged(coarse, batch.sharp, deviations, nearest.analyse, grids).image()
+                found = kriged(coarse, batch.sharp, deviations, nearest.analyse, grids)
+                return found.image(grids.cross.synthesise(found.dual))
 
             scene = fused(batch.coarse / coverage)
             if sampling.kernel is not None:  # again, as if the nearest separable sensor had taken the image

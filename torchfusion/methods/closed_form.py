@@ -10,12 +10,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core.blocks import allocate, row_strips
-from ..core.grid import Size
+from ..core.blocks import allocate
 from ..core.randomness import make_generator
 from ..core.sharing import shared
 from ..core.tags import Stored
-from ..core.transforms import RealTransform
+from ..core.transforms import Basis, RealTransform
 from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..kriging.grids import Grids
@@ -23,6 +22,7 @@ from ..kriging.model import Kriged, Kriging, kriged
 from ..model.likelihood import Likelihood, Term
 from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands
+from ..operators.separable import BandedMatrix
 from ..operators.spectral import mix
 from ..priors.stationary import Matern
 from ..priors.stationary_fit import fit_matern
@@ -32,7 +32,6 @@ from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
 
-STRIP_ROWS = 64  # at least, since each strip reads the whole field
 LEFT_OF_NOISE = 0.1  # of its deviation, in an image that the posterior has brought to the scene's grid
 
 
@@ -118,16 +117,20 @@ def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tens
     deviations = coarse[None], torch.cat(others)[None]
     pair = images[0][None], torch.cat(images[1:])[None]
     found = kriged(*pair, deviations, lambda batch: spatial.matrices(batch[0])[None], grids, fitted.kriging)
-    return observations.lift_image(_assembled(found, observations.size))[: observations.bands], found.model
+    return observations.lift_image(_assembled(found, grids.cross))[: observations.bands], found.model
 
 
-def _assembled(found: Kriged, size: Size) -> Tensor:
-    """In strips, unless a gradient is wanted: whole temporaries would cost a large scene more than the products do."""
-    if found.field[1].requires_grad:
-        return found.image()[0]
-    scene = allocate(found.field[1], (found.model.mean.shape[1], *size))
-    for rows in row_strips(scene, STRIP_ROWS):
-        scene[:, rows] = found.image(rows)[0]
+def _assembled(found: Kriged, cross: Basis) -> Tensor:
+    """In strips and by the band of D C, so that the cost grows as the pixels do. Gradients take it whole."""
+    if found.dual.requires_grad:
+        return found.image(cross.synthesise(found.dual))[0]
+    least = torch.finfo(found.dual.dtype).eps
+    down, across = (BandedMatrix(each.where(each.abs() > least * each.max(), 0)[0, 0].T) for each in cross)
+    wide, start = across.along_columns(found.dual), 0
+    scene = allocate(wide, (found.model.mean.shape[1], cross.rows.shape[3], wide.shape[3]))
+    for used, block in down.blocks:
+        rows = slice(start, start := start + len(block))
+        scene[:, rows] = found.image(block @ wide[:, :, used], rows)[0]
     return scene
 
 
