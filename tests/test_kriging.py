@@ -12,11 +12,15 @@ from torch import nn
 
 from torchfusion import Blur, Decimate, FusionLayer, SpectralResponse, Subsample, fuse, simulate
 from torchfusion.core.transforms import RealTransform
+from torchfusion.datasets import indian_pines
 from torchfusion.kriging import grids as constants
 from torchfusion.kriging.grids import Grids
 from torchfusion.kriging.guide import Guide
 from torchfusion.kriging.model import kriged
 from torchfusion.kriging.statistics import field_variance, leading_axes
+from torchfusion.methods.base import Run
+from torchfusion.methods.closed_form import ClosedForm
+from torchfusion.observations.images import observe
 
 
 def grids_of(matrices):
@@ -137,3 +141,23 @@ def test_strips_give_the_image_that_has_gradients():
     coarse, sharp = simulate(truth, sensors, 35, seed=0)
     whole = fuse([coarse.clone().requires_grad_(), sharp], sensors, method="closed_form").image
     torch.testing.assert_close(fuse([coarse, sharp], sensors, method="closed_form").image, whole.detach())
+
+
+def test_a_band_that_the_coarse_image_lacks_rests_on_its_neighbours():
+    truth = indian_pines()[0][40:60, :32, :32]
+    sensors = [Decimate(4), response(3, 20)]
+    coarse, sharp = simulate(truth, sensors, 40, seed=0)
+    coarse[9] = torch.nan
+    image = fuse([coarse, sharp], sensors, method="closed_form").image
+    assert db(image[9:10], (truth[8:9] + truth[10:11]) / 2) > db(image[8:9], truth[8:9]) - 1
+
+
+@pytest.mark.parametrize("which", [0, 1])
+def test_a_band_that_only_a_tile_lacks_is_predicted_and_spoils_no_other(which):
+    truth, sensors = smooth_scene(32, 32, bands=8), [Decimate(4), response(4, 8)]
+    images = simulate(truth, sensors, 45, seed=0)
+    fitted = ClosedForm().fit(observe(images, sensors), Run(0))
+    images[which][2] = torch.nan
+    tile = observe(images, sensors)
+    stationary = fitted.spectral.subspace.expand(fitted.posterior(tile).mean())
+    assert db(ClosedForm().solve(tile, fitted, Run(0)).image, truth) > db(stationary, truth) - 1

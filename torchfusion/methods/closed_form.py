@@ -109,7 +109,7 @@ def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tens
     likelihood, observations = posterior.likelihood, posterior.likelihood.observations
     spatial, like = observations.coarse.spatial, observations.coarse.image
     images = [term.observation.image for term in likelihood.ordered]
-    if not (likelihood.two_grids and spatial.by_matrices):
+    if not (likelihood.two_grids and spatial.by_matrices and all(item.valid_bands.all() for item in observations)):
         mean = posterior.mean(step=posterior.mean_without_holes() if likelihood.has_nodata else None)
         images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in likelihood.ordered]
     coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in likelihood.ordered)
