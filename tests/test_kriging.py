@@ -16,7 +16,7 @@ from torchfusion.datasets import indian_pines
 from torchfusion.kriging import grids as constants
 from torchfusion.kriging.grids import Grids
 from torchfusion.kriging.guide import Guide
-from torchfusion.kriging.model import kriged
+from torchfusion.kriging.model import Pair, kriged
 from torchfusion.kriging.statistics import field_variance, leading_axes
 from torchfusion.methods.base import Run
 from torchfusion.methods.closed_form import ClosedForm
@@ -36,10 +36,10 @@ def line_covariance(length, coarse_length):
 
 @pytest.mark.parametrize("name", ["circular", "circular, ragged", "reflect, even kernel", "replicate, blocks"])
 def test_the_residual_is_kriged_as_by_dense_matrices(name):
-    truth, (coarse, sharp), (sensor, _) = case = problem(name)
+    truth, (coarse, sharp), (sensor, camera) = case = problem(name)
     matrices = case.observations().coarse.spatial.matrices
     grids, deviations = grids_of([matrices.rows, matrices.columns]), [torch.full((1, n), 2e-3).double() for n in (5, 2)]
-    model, regressors, _ = found = kriged(coarse[None], sharp[None], deviations, sensor, grids)
+    model, regressors, _ = found = kriged(Pair(coarse[None], sharp[None], deviations, sensor, camera.matrix), grids)
 
     units = torch.eye(truth[0].numel()).double().view(-1, *truth.shape[1:])
     sampling = sensor(units).flatten(1).T.numpy()

@@ -15,7 +15,7 @@ from ..operators.spectral import mix
 from .grids import RINGS, Grids
 from .statistics import leading_axes
 
-MOST, LEADING = 16, 4  # components that are kept, and that give gradients and sizes too
+LEADING = 4  # components that give gradients and sizes too
 LEAST_GAIN = 1e-3  # of Wiener's filter: what a frequency keeps if the data show no sign of it
 # The ridges, in units of one pixel of a component's finest detail. Those of a gradient and of a size are for each
 # leading component. Chosen on crops of 16 public scenes.
@@ -36,7 +36,7 @@ class Guide(Stored, tag="guide of the closed form"):
         mean = sharp.mean((2, 3), keepdim=True)
         white = (sharp - mean) / deviation[..., None, None]
         steps = _steps(white)
-        axes = leading_axes(steps @ steps.mT / steps.shape[2], min(MOST, sharp.shape[1]))
+        axes = leading_axes(steps @ steps.mT / steps.shape[2], sharp.shape[1])
         power = grids.by_ring(grids.cosines.analyse(mix(axes.mT, white)).square())
         return cls(mean, axes.mT / deviation[:, None], (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
 

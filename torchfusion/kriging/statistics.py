@@ -34,7 +34,7 @@ def field_variance(amplitudes: Tensor, power: Tensor, least: float) -> Tensor:
     return ((weights * excess).sum(2, keepdim=True) / (weights * power).sum(2, keepdim=True)).clamp(min=least)
 
 
-def ridged_inverse(matrix: Tensor, diagonal: Tensor) -> Tensor:
+def ridged_inverse(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     return torch.linalg.inv_ex(_ridged(matrix, diagonal)).inverse
 
 

@@ -6,7 +6,7 @@ from ..core.context import no_autocast
 from ..core.grid import Size
 from ..core.transforms import Basis, cosine_rows
 from ..kriging.grids import Grids
-from ..kriging.model import kriged
+from ..kriging.model import Pair, kriged
 from .base import SensorLayer, as_given
 from .noise import noise_deviations
 from .sampling import Sampling
@@ -55,7 +55,7 @@ class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
 
             def fused(coarse: Tensor) -> Tensor:
                 deviations = noise_deviations(coarse, batch.sharp, batch.response, nearest)
-                found = kriged(coarse, batch.sharp, deviations, nearest.analyse, grids)
+                found = kriged(Pair(coarse, batch.sharp, deviations, nearest.analyse, batch.response), grids)
                 return found.image(grids.cross.synthesise(found.dual))
 
             scene = fused(batch.coarse / coverage)

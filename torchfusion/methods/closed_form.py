@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.blocks import allocate
+from ..core.linalg import identity_like
 from ..core.randomness import make_generator
 from ..core.sharing import shared
 from ..core.tags import Stored
@@ -18,7 +19,7 @@ from ..core.transforms import Basis, RealTransform
 from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..kriging.grids import Grids
-from ..kriging.model import Kriged, Kriging, kriged
+from ..kriging.model import Kriged, Kriging, Pair, kriged
 from ..model.likelihood import Likelihood, Term
 from ..observations.images import Observation, Observations
 from ..observations.nodata import bridge_bands
@@ -32,7 +33,7 @@ from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
 
-LEFT_OF_NOISE = 0.1  # of its deviation, in an image that the posterior has brought to the scene's grid
+LEFT_OF_NOISE = 0.01  # of its variance, in an image that the posterior has filled in or brought to the scene's grid
 
 
 @dataclass(frozen=True)
@@ -106,18 +107,30 @@ def _solve(observations: Observations, known: StationaryModel | None) -> tuple[E
 
 
 def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tensor, Kriging]:
+    observations = posterior.likelihood.observations
+    coarse = observations.coarse
+    grids = shared((coarse.spatial, coarse.image.dtype), lambda: _grids(coarse))
+    found = kriged(_pair(posterior, fitted), grids, fitted.kriging)
+    return observations.lift_image(_assembled(found, grids.cross))[: observations.bands], found.model
+
+
+def _pair(posterior: GaussianPosterior, fitted: StationaryModel) -> Pair:
+    """The coarse image, and all the others as one."""
     likelihood, observations = posterior.likelihood, posterior.likelihood.observations
-    spatial, like = observations.coarse.spatial, observations.coarse.image
-    images = [term.observation.image for term in likelihood.ordered]
+    spatial, like, terms = observations.coarse.spatial, observations.coarse.image, likelihood.ordered
+    images = [term.observation.image for term in terms]
     if not (likelihood.two_grids and spatial.by_matrices and all(item.valid_bands.all() for item in observations)):
         mean = posterior.mean(step=posterior.mean_without_holes() if likelihood.has_nodata else None)
-        images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in likelihood.ordered]
-    coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in likelihood.ordered)
-    grids = shared((spatial, like.dtype), lambda: _grids(observations.coarse))
-    deviations = coarse[None], torch.cat(others)[None]
-    pair = images[0][None], torch.cat(images[1:])[None]
-    found = kriged(*pair, deviations, lambda batch: spatial.matrices(batch[0])[None], grids, fitted.kriging)
-    return observations.lift_image(_assembled(found, grids.cross))[: observations.bands], found.model
+        images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in terms]
+    coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in terms)
+    lifting = observations.lift(identity_like(likelihood.coarse.variance))
+    return Pair(
+        images[0][None],
+        torch.cat(images[1:])[None],
+        (coarse[None], torch.cat(others)[None]),
+        lambda batch: spatial.matrices(batch[0])[None],
+        torch.cat([term.observation.respond(lifting) for term in terms[1:]]).to(like),
+    )
 
 
 def _assembled(found: Kriged, cross: Basis) -> Tensor:
@@ -145,9 +158,10 @@ def _completed(term: Term, is_coarse: bool, mean: Tensor, fitted: StationaryMode
 
 
 def _noise(term: Term, is_coarse: bool) -> Tensor:
+    """Its deviation over the whole completed image. What the posterior filled in has next to none."""
     item = term.observation
-    share = 1 if is_coarse or item.spatial.identity else LEFT_OF_NOISE
-    return share * bridge_bands(term.variance, item.valid_bands).sqrt()
+    share = item.counts / item.image[0].numel() * (is_coarse or item.spatial.identity)
+    return bridge_bands(term.variance * share.clamp(min=LEFT_OF_NOISE), item.valid_bands).sqrt()
 
 
 def _grids(coarse: Observation) -> Grids:

@@ -191,7 +191,7 @@ class Degradation(Stored, tag="convolution"):
 class Identity(Degradation, tag="no degradation"):
     """Of an image at the scene's resolution."""
 
-    identity = separable = True
+    identity = separable = by_matrices = True
 
     def __init__(self, size: Size, device: torch.device) -> None:
         self.psf, self.size, self.out_size = PSF.through([], device), size, size
