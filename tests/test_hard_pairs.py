@@ -202,7 +202,7 @@ def test_a_few_pixels_do_not_explain_the_noise_away(side):
 def test_lights_in_the_dark_are_no_outliers():
     lights = np.random.default_rng(0).random((80, 80)) < 0.01
     scene = 0.01 * SCENE + SCENE.mean((1, 2), keepdims=True) * lights
-    assert db(fused(observed(degrade(scene, 4, 1.7), respond(scene))).image, scene) > 40
+    assert db(fused(observed(degrade(scene, 4, 1.7), respond(scene))).image, scene) > 50
 
 
 def test_hot_pixels_do_no_harm_elsewhere(clean):

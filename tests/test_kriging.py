@@ -161,3 +161,45 @@ def test_a_band_that_only_a_tile_lacks_is_predicted_and_spoils_no_other(which):
     tile = observe(images, sensors)
     stationary = fitted.spectral.subspace.expand(fitted.posterior(tile).mean())
     assert db(ClosedForm().solve(tile, fitted, Run(0)).image, truth) > db(stationary, truth) - 1
+
+
+def pines(bands=20, side=48):
+    return indian_pines()[0][:: 200 // bands, :side, :side]
+
+
+def test_images_on_one_grid_need_no_spatial_layer():
+    truth, sensors = pines(), [nn.Identity(), response(3, 20)]
+    images = simulate(truth, sensors, [20, 40], seed=0)
+    assert db(fuse(images, sensors, method="closed_form").image, truth) > db(images[0], truth) + 3
+
+
+def test_a_clean_sharp_image_is_not_spoilt_by_a_noisy_coarse_one():
+    truth, sensors = pines(), [Decimate(4), SpectralResponse(torch.eye(20))]
+    images = simulate(truth, sensors, [15, 45], seed=0)
+    noise = [(image - sensor(truth)).var((1, 2)) for image, sensor in zip(images, sensors, strict=True)]
+    assert db(fuse(images, sensors, method="closed_form", noise_variance=noise).image, truth) > 43
+
+
+def test_the_gradient_leads_a_learnable_response_towards_the_true_one():
+    truth, true = pines(), response(3, 20)
+    images = simulate(truth, [Decimate(4), true], 40, seed=0)
+    learnt = SpectralResponse(true.matrix.lerp(response(3, 20, seed=4).matrix, 0.2), learnable=True)
+    image = fuse(images, [Decimate(4), learnt], method="closed_form", noise_variance=[1e-5, 1e-5]).image
+    (gradient,) = torch.autograd.grad((image - truth).square().sum(), learnt.matrix)
+    assert (gradient * (learnt.matrix - true.matrix)).sum() > 0
+
+
+def test_a_wide_collar_of_nodata_costs_no_more_than_cropping_it():
+    truth, sensors = pines(side=128), [Decimate(4), response(3, 20)]
+    coarse, sharp = simulate(truth, sensors, 30, seed=0)
+    cropped = fuse([coarse[..., :6], sharp[..., :24]], sensors, method="closed_form").image
+    coarse[..., 6:], sharp[..., 24:], truth = torch.nan, torch.nan, truth[..., :24]
+    assert db(fuse([coarse, sharp], sensors, method="closed_form").image[..., :24], truth) > db(cropped, truth) - 0.3
+
+
+def test_a_third_image_helps_beside_a_noisy_coarse_one():
+    truth, bands = pines(40, 96), torch.eye(8).repeat_interleave(5, 1) / 5
+    sensors = [Decimate(8), SpectralResponse(bands.mean(0, True)), nn.Sequential(SpectralResponse(bands), Decimate(2))]
+    images = simulate(truth, sensors, [15, 40, 30], seed=0)
+    two, three = (fuse(images[:count], sensors[:count], method="closed_form").image for count in (2, 3))
+    assert db(three, truth) > db(two, truth)

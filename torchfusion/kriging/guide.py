@@ -17,9 +17,9 @@ from .statistics import leading_axes
 
 LEADING = 4  # components that give gradients and sizes too
 LEAST_GAIN = 1e-3  # of Wiener's filter: what a frequency keeps if the data show no sign of it
-# The ridges, in units of one pixel of a component's finest detail. Those of a gradient and of a size are for each
-# leading component. Chosen on crops of 16 public scenes.
-RIDGE, GRADIENT_RIDGE, SIZE_RIDGE = 0.3, 240, 60
+# A component's ridge is the variance that D takes from it, which is what an error in its gain costs. Those of a
+# gradient and of a size are so many times that, for each leading component. Chosen on crops of 16 public scenes.
+GRADIENT_RIDGE, SIZE_RIDGE = 160, 40
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Guide(Stored, tag="guide of the closed form"):
         """`deviation` is that of each band's noise."""
         mean = sharp.mean((2, 3), keepdim=True)
         white = (sharp - mean) / deviation[..., None, None]
-        steps = _steps(white)
+        steps = white.diff(dim=3, prepend=white[..., :1]).flatten(2)
         axes = leading_axes(steps @ steps.mT / steps.shape[2], sharp.shape[1])
         power = grids.by_ring(grids.cosines.analyse(mix(axes.mT, white)).square())
         return cls(mean, axes.mT / deviation[:, None], (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
@@ -46,13 +46,9 @@ class Guide(Stored, tag="guide of the closed form"):
         return [guide, gradients(guide[:, :LEADING]), guide[:, :LEADING].abs()]
 
 
-def ridge_for(components: Tensor) -> Tensor:
-    """(scenes, 1, regressors), from the first of the `regressors`."""
-    detail = _steps(components).square().mean(2)[:, None] + 1
-    further = detail[..., :LEADING] * min(detail.shape[2], LEADING)
-    return torch.cat([RIDGE * detail, *(each * further for each in (GRADIENT_RIDGE, GRADIENT_RIDGE, SIZE_RIDGE))], 2)
-
-
-def _steps(image: Tensor) -> Tensor:
-    """From each pixel to the next in its row."""
-    return image.diff(dim=3, prepend=image[..., :1]).flatten(2)
+def ridge_for(components: Tensor, degraded: Tensor) -> Tensor:
+    """(scenes, 1, regressors), from the first of the `regressors`, and all of them on the coarse grid."""
+    kept = degraded[:, : components.shape[1]].square().mean(2)
+    lost = (components.square().mean((2, 3)) - kept).clamp(min=0)[:, None] + 1
+    further = lost[..., :LEADING] * min(lost.shape[2], LEADING)
+    return torch.cat([lost, GRADIENT_RIDGE * further, GRADIENT_RIDGE * further, SIZE_RIDGE * further], 2)

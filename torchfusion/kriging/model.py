@@ -66,7 +66,7 @@ def kriged(pair: Pair, grids: Grids, known: Kriging | None = None) -> Kriged:
     guide = Guide.fit(pair.sharp, pair.deviations[1], grids) if known is None else known.guide
     coarse, regressors = pair.coarse, guide.regressors(pair.sharp, grids)
     degraded = torch.cat([pair.degrade(each) for each in regressors], 1).flatten(2)
-    model = known or _fit(guide, pair, degraded, ridge_for(regressors[0]), grids)
+    model = known or _fit(guide, pair, degraded, ridge_for(regressors[0], degraded), grids)
 
     residual = model.axes.mT @ ((coarse.flatten(2) - model.mean) / model.deviation - model.gain @ degraded)
     dual = grids.amplitudes(residual) * (model.variance / (model.variance * grids.power + 1))

@@ -33,8 +33,6 @@ from ..solvers.gaussian import GaussianPosterior
 from .base import FIT_SEED, Estimate, Method, Run
 from .guess import GuessWeights
 
-LEFT_OF_NOISE = 0.01  # of its variance, in an image that the posterior has filled in or brought to the scene's grid
-
 
 @dataclass(frozen=True)
 class StationaryModel(Stored, tag="stationary model"):
@@ -122,7 +120,7 @@ def _pair(posterior: GaussianPosterior, fitted: StationaryModel) -> Pair:
     if not (likelihood.two_grids and spatial.by_matrices and all(item.valid_bands.all() for item in observations)):
         mean = posterior.mean(step=posterior.mean_without_holes() if likelihood.has_nodata else None)
         images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in terms]
-    coarse, *others = (_noise(term, term is likelihood.coarse).to(like) for term in terms)
+    coarse, *others = (_noise(term).to(like) for term in terms)
     lifting = observations.lift(identity_like(likelihood.coarse.variance))
     return Pair(
         images[0][None],
@@ -157,11 +155,11 @@ def _completed(term: Term, is_coarse: bool, mean: Tensor, fitted: StationaryMode
     return made
 
 
-def _noise(term: Term, is_coarse: bool) -> Tensor:
-    """Its deviation over the whole completed image. What the posterior filled in has next to none."""
+def _noise(term: Term) -> Tensor:
+    """Its deviation over the whole completed image. What the posterior has filled in has none."""
     item = term.observation
-    share = item.counts / item.image[0].numel() * (is_coarse or item.spatial.identity)
-    return bridge_bands(term.variance * share.clamp(min=LEFT_OF_NOISE), item.valid_bands).sqrt()
+    share = item.counts / item.image[0].numel()
+    return bridge_bands(term.variance * share, item.valid_bands).sqrt()
 
 
 def _grids(coarse: Observation) -> Grids:
