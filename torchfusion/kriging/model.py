@@ -100,9 +100,7 @@ def _fit(guide: Guide, pair: Pair, degraded: Tensor, ridge: Tensor, grids: Grids
 def _held_to_response(trend: Tensor, covariance: Tensor, guide: Guide, pair: Pair) -> Tensor:
     """R (m + A f(Z)) should be Z without its noise. Kalman's update of [m, A], whose errors have this `covariance`."""
     coarse, sharp = (deviation[..., None] for deviation in pair.deviations)
-    seen, wanted = (
-        pair.response * coarse.mT / sharp,
-        torch.cat([guide.mean[..., 0] / sharp, guide.whitener.mT * sharp], 2),
-    )
+    seen = pair.response * coarse.mT / sharp
+    wanted = torch.cat([guide.mean[..., 0] / sharp, guide.whitener.mT * sharp], 2)
     cross, missed = covariance @ seen.mT, F.pad(wanted, (0, trend.shape[2] - wanted.shape[2])) - seen @ trend
     return trend + cross @ ridged_inverse(seen @ cross, 1) @ missed

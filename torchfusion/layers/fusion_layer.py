@@ -16,7 +16,7 @@ class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
     """`layer(coarse, sharp)` is the training-free fusion of a batch, as one differentiable graph.
 
     It runs the regression kriging of the method "closed_form", fitted to each scene. Only its estimate of the noise is
-    its own, so the two images are close but not equal.
+    its own, so the two images are usually close, but not equal.
 
     It takes no nodata, estimates no sensors, does not model a real pair and gives no `std`. For those, use `Fusion`.
 
