@@ -54,7 +54,7 @@ def test_the_residual_is_kriged_as_by_dense_matrices(name):
             axis, cross @ np.linalg.solve(sampling @ cross + np.eye(len(values)), values)
         )
     assert model.variance.max() > 1
-    np.testing.assert_allclose(found.image(grids.cross.synthesise(found.dual))[0].flatten(1), expected, atol=1e-7)
+    np.testing.assert_allclose(found.image(grids)[0].flatten(1), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -80,8 +80,9 @@ def test_the_guide_is_filtered_as_by_one_who_knows_its_spectrum():
     noisy = clean + generator.standard_normal((size, size))
     best = fft.idctn(fft.dctn(noisy, norm="ortho") * spectrum / (spectrum + 1), norm="ortho")
     grids, sharp = grids_of([torch.eye(size).double()[::4]] * 2), torch.tensor(noisy)[None, None]
-    guide = Guide.fit(sharp, torch.ones(1, 1).double(), grids)
-    found = (guide.regressors(sharp, grids)[0] / guide.whitener + guide.mean).squeeze().numpy()
+    mean, amplitudes = sharp.mean((2, 3), keepdim=True), grids.cosines.analyse(sharp - sharp.mean())
+    guide = Guide.fit(mean, amplitudes, torch.ones(1, 1).double(), grids)
+    found = (guide.regressors(amplitudes, grids)[0] / guide.whitener + mean).squeeze().numpy()
     assert ((found - clean) ** 2).mean() < 1.1 * ((best - clean) ** 2).mean()
 
 

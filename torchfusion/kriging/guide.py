@@ -31,18 +31,21 @@ class Guide(Stored, tag="guide of the closed form"):
     gains: Tensor  # (components, RINGS): Wiener's filter
 
     @classmethod
-    def fit(cls, sharp: Tensor, deviation: Tensor, grids: Grids) -> Self:
-        """`deviation` is that of each band's noise."""
-        mean = sharp.mean((2, 3), keepdim=True)
-        white = (sharp - mean) / deviation[..., None, None]
-        steps = white.diff(dim=3, prepend=white[..., :1]).flatten(2)
-        axes = leading_axes(steps @ steps.mT / steps.shape[2], sharp.shape[1])
-        power = grids.by_ring(grids.cosines.analyse(mix(axes.mT, white)).square())
-        return cls(mean, axes.mT / deviation[:, None], (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
+    def fit(cls, mean: Tensor, amplitudes: Tensor, deviation: Tensor, grids: Grids) -> Self:
+        """`amplitudes` are the DCT of the image less its `mean`, and `deviation` is that of each band's noise.
 
-    def regressors(self, sharp: Tensor, grids: Grids) -> list[Tensor]:
+        The components are those of the gradient, since it is the detail that they lend.
+        """
+        rows, columns = (torch.linspace(0, 2, n, dtype=mean.dtype, device=mean.device) for n in amplitudes.shape[2:])
+        detail = (amplitudes / deviation[..., None, None] * torch.hypot(rows[:, None], columns)).flatten(2)
+        axes = leading_axes(detail @ detail.mT / detail.shape[2], amplitudes.shape[1])
+        whitener = axes.mT / deviation[:, None]
+        power = grids.by_ring(mix(whitener, amplitudes).square())
+        return cls(mean, whitener, (1 - 1 / power.clamp(min=1)).clamp(min=LEAST_GAIN))
+
+    def regressors(self, amplitudes: Tensor, grids: Grids) -> list[Tensor]:
         gains = grids.cells.synthesise((self.gains @ grids.rings.T).unflatten(2, (RINGS, RINGS)))
-        guide = grids.cosines.synthesise(grids.cosines.analyse(mix(self.whitener, sharp - self.mean)) * gains)
+        guide = grids.cosines.synthesise(mix(self.whitener, amplitudes) * gains)
         return [guide, gradients(guide[:, :LEADING]), guide[:, :LEADING].abs()]
 
 

@@ -43,12 +43,15 @@ class Kriged(NamedTuple):
     regressors: list[Tensor]
     dual: Tensor  # on the coarse grid: r = C D^T dual
 
-    def image(self, field: Tensor, rows: slice = slice(None)) -> Tensor:
-        """`field` is r in these rows."""
+    def factors(self, field: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """[m, A, E] and [1, f(Z), r], where `field` is r in these rows."""
         model = self.model
-        mixing = torch.cat([model.mean, model.deviation * model.gain, model.deviation * model.axes], 2)
         channels = torch.ones_like(field[:, :1]), *(each[:, :, rows] for each in self.regressors), field
-        return mix(mixing, torch.cat(channels, 1))
+        mixing = torch.cat([model.mean, model.deviation * model.gain, model.deviation * model.axes], 2)
+        return mixing, torch.cat(channels, 1)
+
+    def image(self, grids: Grids) -> Tensor:
+        return mix(*self.factors(grids.cross.synthesise(self.dual)))
 
 
 class Pair(NamedTuple):
@@ -63,8 +66,10 @@ class Pair(NamedTuple):
 
 def kriged(pair: Pair, grids: Grids, known: Kriging | None = None) -> Kriged:
     """Under the `known` model, or one that is fitted to this pair."""
-    guide = Guide.fit(pair.sharp, pair.deviations[1], grids) if known is None else known.guide
-    coarse, regressors = pair.coarse, guide.regressors(pair.sharp, grids)
+    mean = pair.sharp.mean((2, 3), keepdim=True) if known is None else known.guide.mean
+    amplitudes = grids.cosines.analyse(pair.sharp - mean)
+    guide = Guide.fit(mean, amplitudes, pair.deviations[1], grids) if known is None else known.guide
+    coarse, regressors = pair.coarse, guide.regressors(amplitudes, grids)
     degraded = torch.cat([pair.degrade(each) for each in regressors], 1).flatten(2)
     model = known or _fit(guide, pair, degraded, ridge_for(regressors[0], degraded), grids)
 

@@ -1,11 +1,14 @@
 """Estimates from a batch of (scenes, bands, amplitudes), by products and small factorisations alone."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from ..core.transforms import cosine_rows
 
 SUBSPACE_ROUNDS, SHIFT = 4, 0.1  # the shift, in units of the noise, keeps the axes of a flat image apart
+RUN = 2**12  # amplitudes, whose products then stay in the cache
 JITTER = 100  # times the dtype's resolution, on a matrix's diagonal
 
 
@@ -22,7 +25,8 @@ def leading_axes(covariance: Tensor, count: int) -> Tensor:
 
 def regression(targets: Tensor, regressors: Tensor, weights: Tensor, ridge: Tensor) -> Tensor:
     """(scenes, targets, regressors). The `weights` are for all targets or for each."""
-    gram = (weights[:, :, None] * regressors[:, None]).flatten(1, 2) @ regressors.mT
+    runs = zip(weights.split(RUN, 2), regressors.split(RUN, 2), strict=True)
+    gram = reduce(torch.add, ((weight[:, :, None] * run[:, None]).flatten(1, 2) @ run.mT for weight, run in runs))
     inverse = ridged_inverse(gram.unflatten(1, (weights.shape[1], -1)), ridge)
     return (inverse * ((weights * targets) @ regressors.mT)[:, :, None]).sum(3)
 

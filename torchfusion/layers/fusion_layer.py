@@ -55,8 +55,8 @@ class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
 
             def fused(coarse: Tensor) -> Tensor:
                 deviations = noise_deviations(coarse, batch.sharp, batch.response, nearest)
-                found = kriged(Pair(coarse, batch.sharp, deviations, nearest.analyse, batch.response), grids)
-                return found.image(grids.cross.synthesise(found.dual))
+                pair = Pair(coarse, batch.sharp, deviations, nearest.analyse, batch.response)
+                return kriged(pair, grids).image(grids)
 
             scene = fused(batch.coarse / coverage)
             if sampling.kernel is not None:  # again, as if the nearest separable sensor had taken the image

@@ -15,7 +15,7 @@ from ..core.linalg import identity_like
 from ..core.randomness import make_generator
 from ..core.sharing import shared
 from ..core.tags import Stored
-from ..core.transforms import Basis, RealTransform
+from ..core.transforms import RealTransform
 from ..estimation.exactness import exactness_of, projected
 from ..estimation.spectral_model import SpectralModel, fit_spectral_model
 from ..kriging.grids import Grids
@@ -109,7 +109,7 @@ def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tens
     coarse = observations.coarse
     grids = shared((coarse.spatial, coarse.image.dtype), lambda: _grids(coarse))
     found = kriged(_pair(posterior, fitted), grids, fitted.kriging)
-    return observations.lift_image(_assembled(found, grids.cross))[: observations.bands], found.model
+    return observations.lift_image(_assembled(found, grids))[: observations.bands], found.model
 
 
 def _pair(posterior: GaussianPosterior, fitted: StationaryModel) -> Pair:
@@ -131,17 +131,18 @@ def _pair(posterior: GaussianPosterior, fitted: StationaryModel) -> Pair:
     )
 
 
-def _assembled(found: Kriged, cross: Basis) -> Tensor:
+def _assembled(found: Kriged, grids: Grids) -> Tensor:
     """In strips and by the band of D C, so that the cost grows as the pixels do. Gradients take it whole."""
     if found.dual.requires_grad:
-        return found.image(cross.synthesise(found.dual))[0]
-    least = torch.finfo(found.dual.dtype).eps
+        return found.image(grids)[0]
+    cross, least = grids.cross, torch.finfo(found.dual.dtype).eps
     down, across = (BandedMatrix(each.where(each.abs() > least * each.max(), 0)[0, 0].T) for each in cross)
     wide, start = across.along_columns(found.dual), 0
     scene = allocate(wide, (found.model.mean.shape[1], cross.rows.shape[3], wide.shape[3]))
     for used, block in down.blocks:
         rows = slice(start, start := start + len(block))
-        scene[:, rows] = found.image(block @ wide[:, :, used], rows)[0]
+        mixing, channels = found.factors(block @ wide[:, :, used], rows)
+        torch.mm(mixing[0], channels[0].flatten(1), out=scene[:, rows].flatten(1))
     return scene
 
 
