@@ -291,3 +291,16 @@ def test_with_given_sensors_and_reconcile_off_nothing_is_fitted_or_checked(monke
         monkeypatch.setattr(acquisition, name, None)
     images = observed(COARSE - COARSE.min(), SHARP - COARSE.min())
     assert fused(images, [true_blur(), SpectralResponse(RESPONSE)], reconcile=False).image.min() < 0
+
+
+@pytest.mark.parametrize("level", [0.1, 0.2])
+def test_the_sharp_images_noise_is_not_lent_to_the_coarse_one(level):
+    """A wider blur fits better by averaging it away, and is then taken for the sensor's."""
+    scene = indian_pines()[0][::10, :64, :64].numpy()
+    coarse, sharp = degrade(scene, 2, 0.9), scene[:12].reshape(3, 4, 64, 64).mean(1)
+    sharp = sharp * (1 + level * np.random.default_rng(0).standard_normal(sharp.shape))
+    places = np.indices(scene.shape[1:]) / 2
+    interpolated = torch.tensor(np.stack([ndimage.map_coordinates(band, places, mode="nearest") for band in coarse]))
+    with warnings.catch_warnings(action="ignore"):
+        image = fused([torch.tensor(coarse), torch.tensor(sharp)]).image
+    assert db(image, scene) > db(interpolated, scene) - 1

@@ -149,3 +149,13 @@ def test_a_bad_start_does_conjugate_gradients_no_harm():
     diagonal, rhs = torch.linspace(1, 100, 50).double(), torch.ones(50).double()
     solution, _ = conjugate_gradients(lambda x: diagonal * x, rhs, torch.clone, 0, 2, 1e6 * rhs.cumsum(0).cos())
     assert solution @ (diagonal * solution) - 2 * solution @ rhs < 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_in_the_dark_does_not_pass_for_a_tone_curve(seed):
+    rng = np.random.default_rng(seed)
+    lights = ndimage.gaussian_filter(1.0 * (rng.random(SCENE.shape[1:]) < 0.002), 2)
+    scene = 0.1 * SCENE + lights / lights.max() * (rng.random((len(SCENE), 1, 1)) + 0.5)
+    pan = scene.mean(0, keepdims=True)
+    pan = pan + 0.3 * np.sqrt(pan * pan.mean()) * rng.standard_normal(pan.shape)
+    assert fitted(degrade(scene, 4, 1.7), pan).gamma == 1

@@ -226,9 +226,14 @@ class GeometryFit:
         if self.tone_mode is not None:
             self.gamma = min(self.gamma * math.exp(step[-1]), MOST_GAMMA)
         if settle_tone:
-            display = self.gamma > math.sqrt(DISPLAY_GAMMA)
+            display = self.gamma > math.sqrt(DISPLAY_GAMMA) and self._tone_snr(self.gamma) > self._tone_snr(1)
             self.gamma, self.tone_mode = (self.gamma, DISPLAY_GAMMA) if display else (1.0, None)
         return self.error - (step @ jacobian).view_as(self.error)
+
+    def _tone_snr(self, gamma: float) -> Tensor:
+        """With equal weights. Student's pass over the bright things, and would reward a curve for muting dark noise."""
+        degraded = sample(self.kernel(toned(self.images.sharp, gamma)), self.coordinates).double()
+        return Canonical.fit(self.coarse, self.whitened(degraded), self.images.valid.double()).snr.log1p().sum()
 
     def _leave_out_mismatch(self, spots_too: bool) -> None:
         """No weight could stop the whitening filter from spreading a cloud all over the image.

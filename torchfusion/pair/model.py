@@ -5,18 +5,20 @@ That likelihood is the null hypothesis: a pair that differs by noise alone stays
 sharp bands.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.linalg import quotient
 from ..core.spectra import NOISE_FLOOR
 from ..core.tags import Stored
 from ..observations.images import Observation, Observations
 from ..observations.nodata import compact
 from ..operators.degradation import Degradation, Identity, regular_degradation
-from ..operators.filters import detail, smooth
+from ..operators.filters import blur, detail, smooth
 from ..operators.psf import PSF
 from ..operators.spectral import mix
 from ..operators.warp import sample
@@ -35,6 +37,7 @@ from .sharp_psf import EXACT, REGULARISED, inverse, undone
 # In coarse pixels. Deconvolving the residual by more than an MTF of 0.29 at Nyquist rings. Misplacement widens a fitted
 # PSF too, so as the images agree less, that bound falls to the width of the pixel itself.
 WIDEST_SIGMA, PIXEL_SIGMA = 0.5, 0.3
+WINDOW = 3  # coarse pixels: the deviation of the window in which D' Z - D Z is told from noise
 KNOWN_ROUNDS = 4  # of the displacement, once all else is known
 GRAIN, LEAST_NOISE = 0.04, 0.02  # a lone band's grain, up to 4% of its mean, is texture to keep; 2% stays noise
 
@@ -117,14 +120,15 @@ def _taken_apart(
 
 def _put_together(observations: Observations, model: PairModel, parts: Parts | None) -> Observations:
     """Y' = A D' Z + r + n, where D' is the coarse sensor's degradation, made no wider than WIDEST_SIGMA."""
+    assert model.channels is not None
     coarse, sharp = observations.coarse, observations.others[0]
     spatial = _narrowed(coarse, max(model.geometry.agreement, 0) if model.geometry else 0)
     image, guide, wrong, doubt = coarse.image, sharp.image, torch.zeros_like(coarse.image[0]), 1.0
     if parts is not None and model.discrepancy is not None:
         guide, wrong, doubt = parts.sharp, parts.mismatch.to(wrong), 1 - model.discrepancy.geometry.trust
         with torch.no_grad():
-            wide, narrow = (_degraded(guide, each, sharp) for each in (coarse.spatial, spatial))
-            degraded = torch.lerp(narrow, wide, doubt)
+            noise = model.channels.noise_variance[observations.roles.sharp]
+            degraded = _resampled(guide, (coarse.spatial, spatial), sharp, noise, 1 - doubt)
             change = (mix(model.discrepancy.gain, degraded) + parts.residual - image).to(image)
         image = image + change
     guide = undone(guide, sharp.spatial.psf, REGULARISED)
@@ -135,7 +139,6 @@ def _put_together(observations: Observations, model: PairModel, parts: Parts | N
     changed = unmatched(wrong) if wrong.any() else None
     observations = observations.with_item(coarse, replace(coarse, image=image, spatial=spatial, unmatched=changed))
     observations = observations.with_item(sharp, replace(sharp, image=guide, valid=_by_pixel(sharp), spatial=identity))
-    assert model.channels is not None
     observations = replace(observations, outlier_variance=variance, set_aside=_set_aside(observations, parts))
     return stacked(_with_doubts(observations, model.channels, model.discrepancy), model.channels, low)
 
@@ -172,6 +175,14 @@ def _channels(observations: Observations, discrepancy: Discrepancy | None) -> Ch
 def _from_sharp(spatial: Degradation, sharp: Observation) -> PSF:
     """What leads from the sharp image to the coarse one."""
     return inverse(sharp.spatial.psf, EXACT).then(spatial.psf)
+
+
+def _resampled(guide: Tensor, both: Sequence[Degradation], sharp: Observation, noise: Tensor, trust: float) -> Tensor:
+    """From D Z to D' Z, by a local Wiener filter. Noise widens a fitted D, and D' would give it to the coarse image."""
+    wide, narrow = (_degraded(guide, each, sharp) for each in both)
+    first, second = (_from_sharp(each, sharp).noise_gain for each in both)
+    passed = noise[:, None, None] * (first - second) ** 2 / (first + second)  # by the difference of two Gaussians
+    return wide.lerp(narrow, trust * (1 - quotient(passed, blur((narrow - wide).square(), WINDOW))).clamp(min=0))
 
 
 def _degraded(guide: Tensor, spatial: Degradation, sharp: Observation) -> Tensor:
