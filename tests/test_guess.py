@@ -154,14 +154,9 @@ def test_a_constant_band_or_a_fill_value_does_not_spoil_a_good_guess(alone):
     assert not result.image[-1].any()
 
 
-@pytest.mark.parametrize("other", ["zhang", "mtf_glp"])
+@pytest.mark.parametrize("other", ["closed_form", "zhang", "mtf_glp"])
 def test_a_poorer_linear_method_is_recognised(other):
     image, guess = (fused(IMAGES, SENSORS, method).image for method in ("adaptive", other))
     result = fused(IMAGES, SENSORS, "adaptive", guess=guess)
     assert db(result.image, TRUTH) > db(image, TRUTH) - 0.2 > db(guess, TRUTH)
     assert result.diagnostics["guess_weight"] < 0.3
-
-
-def test_our_own_closed_form_does_no_harm():
-    image, guess = (fused(IMAGES, SENSORS, method).image for method in ("adaptive", "closed_form"))
-    assert db(fused(IMAGES, SENSORS, "adaptive", guess=guess).image, TRUTH) > db(image, TRUTH) - 0.2

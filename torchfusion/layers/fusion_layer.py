@@ -67,5 +67,5 @@ class FusionLayer(SensorLayer[tuple[Sampling, Basis, Grids]]):
         def cosines(size: Size) -> Basis:
             return Basis(*(cosine_rows(length, length, sampling.rows)[None, None] for length in size))
 
-        nearest = Basis(*(matrix / matrix.sum(3, keepdim=True) for matrix in (sampling.rows, sampling.columns)))
+        nearest = Basis(*(matrix / matrix.sum(3, keepdim=True) for matrix in sampling.matrices))
         return sampling, nearest, Grids.of(*nearest, cosines, sampling.rows.dtype)

@@ -84,7 +84,7 @@ def _solve(observations: Observations, known: StationaryModel | None) -> tuple[E
     posterior, subspace, matern = fitted.posterior(observations), fitted.spectral.subspace, fitted.matern
     noise = fitted.spectral.noise_variance
     if known is not None and known.kriging is None:
-        image = subspace.expand(posterior.mean())
+        image = subspace.expand(_mean(posterior))
     else:
         image, kriging = _kriged(posterior, fitted)
         image, fitted = _FirstOrder.apply(image), replace(fitted, kriging=kriging)
@@ -104,6 +104,10 @@ def _solve(observations: Observations, known: StationaryModel | None) -> tuple[E
     return Estimate(image, noise, draw=draw, diagnostics=diagnostics), fitted
 
 
+def _mean(posterior: GaussianPosterior) -> Tensor:
+    return posterior.mean(step=posterior.mean_without_holes() if posterior.likelihood.has_nodata else None)
+
+
 def _kriged(posterior: GaussianPosterior, fitted: StationaryModel) -> tuple[Tensor, Kriging]:
     observations = posterior.likelihood.observations
     coarse = observations.coarse
@@ -118,7 +122,7 @@ def _pair(posterior: GaussianPosterior, fitted: StationaryModel) -> Pair:
     spatial, like, terms = observations.coarse.spatial, observations.coarse.image, likelihood.ordered
     images = [term.observation.image for term in terms]
     if not (likelihood.two_grids and spatial.by_matrices and all(item.valid_bands.all() for item in observations)):
-        mean = posterior.mean(step=posterior.mean_without_holes() if likelihood.has_nodata else None)
+        mean = _mean(posterior)
         images = [_completed(term, term is likelihood.coarse, mean, fitted).to(like) for term in terms]
     coarse, *others = (_noise(term).to(like) for term in terms)
     lifting = observations.lift(identity_like(likelihood.coarse.variance))
